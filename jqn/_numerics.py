@@ -1,0 +1,121 @@
+"""Array helpers that every part shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def epsilon(x: Array) -> float:
+    """The spacing of floats near 1 in the dtype of `x`."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision: GPUs and TPUs round float32 products by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def max_norm(v: Array) -> Array:
+    """The largest entry of `v` in size."""
+    return jnp.max(jnp.abs(v))
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm, with squares that neither overflow nor underflow."""
+    largest = lax.stop_gradient(max_norm(v))
+    unit = divide(v, largest)
+    return largest * root(dot(unit, unit))
+
+
+@jax.custom_jvp
+def divide(a: Array, b: Array) -> Array:
+    """`a / b`, and 0 where `b` is 0, so that a masked branch holds no NaN."""
+    return jnp.where(b == 0, 0, a / b)
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # JAX's own rule forms 1/b², which overflows near a minimum in float32.
+    (a, b), (da, db) = primals, tangents
+    quotient = divide(a, b)
+    return quotient, (da - quotient * db) * divide(jnp.ones_like(b), b)
+
+
+def root(a: Array) -> Array:
+    """`√a`, and 0 with a finite derivative where `a` is not positive."""
+    return jnp.where(a > 0, jnp.sqrt(jnp.where(a > 0, a, 1)), 0)
+
+
+def irregular(x: Array) -> Array:
+    """Fixed weights in [½, 1), shaped like `x`, with no pattern for a problem to cancel."""
+    # Multiplicative hashing: 2654435761 is 2³² over the golden ratio.
+    count = lax.iota(jnp.uint32, x.size) + jnp.uint32(1)
+    hashed = count * count * jnp.uint32(2654435761)
+    return 0.5 + (hashed >> 16).astype(x.dtype) / 2**17
+
+
+def select(condition: ArrayLike, a: T, b: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
+
+
+def detach_unless(keep: Array, tree: T) -> T:
+    """`tree`, through which no derivative passes, not even a NaN, unless `keep`."""
+
+    def gate(leaf: Array) -> Array:
+        if not isinstance(leaf, jax.core.Tracer) or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        return jnp.where(keep, leaf, lax.stop_gradient(leaf))
+
+    return jax.tree.map(gate, tree)
+
+
+@custom_vmap
+def in_any_lane(condition: Array) -> Array:
+    """`condition`, reduced over every enclosing `vmap`.
+
+    A loop or branch on the result stays real control flow under `vmap`, where one on
+    `condition` would become a select over all of its state.
+    """
+    return condition
+
+
+@in_any_lane.def_vmap
+def _in_any_lane_vmap(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_lane(jnp.any(condition)), False
+
+
+@custom_vmap
+def _unless_batched(condition: Array) -> Array:
+    return condition
+
+
+@_unless_batched.def_vmap
+def _unless_batched_vmap(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return (jnp.array(True) if batched[0] else condition), False
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` holds: skipped in a single run, masked in a batch."""
+    return lax.cond(
+        _unless_batched(condition),
+        lambda: select(condition, compute(), otherwise),
+        lambda: otherwise,
+    )
+
+
+def rarely(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """Like `when`, and skipped in a batch too while no lane needs it."""
+    return lax.cond(
+        in_any_lane(condition),
+        lambda: select(condition, compute(), otherwise),
+        lambda: otherwise,
+    )

@@ -1,0 +1,47 @@
+"""Derivatives through the iterations themselves."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn._numerics import detach_unless, in_any_lane
+from jqn.solver.loop import Solver, State
+from jqn.solver.objective import Objective, Point
+
+
+def run_unrolled(solver: Solver, state: State, trips: int) -> State:
+    """`solver.run` for at most `trips` trips, keeping about 2√trips states for the way back."""
+    length = math.isqrt(trips - 1) + 1
+
+    def repeat(body: Callable[[State], State], state: State) -> State:
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def guarded(state: State, _: None) -> tuple[State, None]:
+            return lax.cond(in_any_lane(state.running), body, lambda state: state, state), None
+
+        return lax.scan(guarded, state, length=length)[0]
+
+    return repeat(lambda state: repeat(solver.trip, state), state)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def evaluate_safely(objective: Objective, x: Array, params: list[Array]) -> Point:
+    """An evaluation whose derivative is 0 where it is not finite, since 0 × NaN is NaN."""
+    return objective(x, params)
+
+
+@evaluate_safely.defjvp
+def _evaluate_safely_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Point, Point]:
+    point = objective(*lax.stop_gradient(primals))
+    # Second derivatives overflow before first ones do, so leave them room.
+    limit = float(jnp.finfo(point.value.dtype).max) ** 0.5
+    tame = jnp.isfinite(point.value) & jnp.all(jnp.abs(point.grad) < limit)
+
+    def guarded(x: Array, params: list[Array]) -> Point:
+        return detach_unless(tame, objective(*detach_unless(tame, (x, params))))
+
+    return jax.jvp(guarded, primals, tangents)

@@ -1,0 +1,41 @@
+"""The update formulas. Each takes `Hy` from its caller, who has it already."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._numerics import divide, dot, epsilon, norm, root
+
+
+def has_curvature(s: Array, y: Array) -> Array:
+    """Whether `sᵀy` is positive by more than its own rounding error."""
+    return dot(s, y) > epsilon(s) * dot(jnp.abs(s), jnp.abs(y))
+
+
+def sr1(H: Array, s: Array, y: Array, Hy: Array) -> Array:
+    """`H + wwᵀ/wᵀy` with `w = s − Hy`, or H where `wᵀy` is too small to trust."""
+    w = s - Hy
+    wy = dot(w, y)
+    safe = jnp.abs(wy) > epsilon(s) ** 0.5 * norm(w) * norm(y)
+    # Sharing the divisor keeps the product symmetric, and within range in float32.
+    u = jnp.where(safe, divide(w, root(jnp.abs(wy))), 0)
+    return H + jnp.sign(wy) * jnp.outer(u, u)
+
+
+def huang(H: Array, s: Array, y: Array, Hy: Array, phi: Any, theta: Any) -> Array:
+    """`φ(H − Hy(Hy)ᵀ/yᵀHy + θ·yᵀHy·vvᵀ) + ssᵀ/sᵀy`, or H without positive curvature."""
+    sy, yHy = dot(s, y), dot(y, Hy)
+    # Each rank-one term is the square of a vector of the size of √H, so none overflows.
+    u, w = divide(s, root(sy)), divide(Hy, root(yHy))
+    v = root(divide(yHy, sy)) * u - w
+    updated = phi * (H - jnp.outer(w, w) + theta * jnp.outer(v, v)) + jnp.outer(u, u)
+    return jnp.where(has_curvature(s, y) & (yHy > 0), updated, H)
+
+
+def bfgs(H: Array, s: Array, y: Array, Hy: Array) -> Array:
+    """Huang(1, 1), as the cheaper `H + szᵀ + zsᵀ`."""
+    sy = dot(s, y)
+    per_sy = jnp.where(has_curvature(s, y), divide(jnp.ones_like(sy), sy), 0)
+    z = ((1 + dot(y, Hy) * per_sy) / 2 * s - Hy) * per_sy
+    return H + (jnp.outer(s, z) + jnp.outer(z, s))

@@ -1,0 +1,143 @@
+"""Pictures of runs. Each function takes an Axes, or makes one, and returns it.
+
+They need matplotlib, which the `plot` extra installs and only a call here imports.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jqn._multistart import MultistartResult, as_rows
+from jqn._options import read_args
+from jqn.solver.history import History
+from jqn.solver.result import Result
+from jqn.solver.unknowns import read_pytree
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["basins", "convergence", "paths"]
+
+Runs = Result | Sequence[Result] | Mapping[str, Result]
+
+
+def paths(
+    fun: Callable[..., Any],
+    runs: Runs,
+    args: Any = (),
+    *,
+    xlim: tuple[float, float] | None = None,
+    ylim: tuple[float, float] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The iterates of runs in two unknowns, over the contours of `fun`.
+
+    `runs` is a result with a history, a batch or list of them, or a dict from labels to them.
+
+    Example:
+        >>> def bowl(p):
+        ...     return p[0] ** 2 + 9 * p[1] ** 2
+        >>> ax = jqn.plot.paths(bowl, {"BFGS": jqn.minimize(bowl, [3, 1], history=20)})
+    """
+    histories = _histories(runs)
+    tracks = [_in_the_plane(history.x) for _, history in histories]
+    ax = _axes(ax)
+    low, high = np.vstack(tracks).min(axis=0), np.vstack(tracks).max(axis=0)
+    margin = 0.15 * np.where(high > low, high - low, 1)
+    limits = zip((xlim, ylim), low - margin, high + margin, strict=True)
+    xs, ys = np.meshgrid(*(np.linspace(*(given or ends), 200) for given, *ends in limits))
+    layout, _ = read_pytree(histories[0][1].x, "history.x", batched=True)
+    grid = np.column_stack([xs.ravel(), ys.ravel()]).astype(layout.dtype)
+    heights = np.asarray(jax.vmap(lambda p: fun(layout.unravel(p), *read_args(args)))(grid))
+    # Levels by area, and denser low down, show the floor of a valley as well as its walls.
+    levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.04, 0.98, 16) ** 2))
+    ax.contour(
+        xs, ys, heights.reshape(xs.shape), levels, colors="0.75", linewidths=0.7, linestyles="solid"
+    )
+    for (label, _), track in zip(histories, tracks, strict=True):
+        (line,) = ax.plot(*track.T, marker="o", markersize=3, linewidth=1.2, label=label)
+        ax.scatter(*track[0], marker="s", color=line.get_color(), zorder=3)
+        ax.scatter(*track[-1], marker="*", s=130, color=line.get_color(), edgecolors="k", zorder=4)
+    ax.set(xlim=(xs.min(), xs.max()), ylim=(ys.min(), ys.max()), xlabel="$x_0$", ylabel="$x_1$")
+    return _with_legend(ax)
+
+
+def convergence(runs: Runs, *, minimum: float | None = None, ax: "Axes | None" = None) -> "Axes":
+    """The gradient norm of runs against the iteration; or `f − minimum`, if that is given.
+
+    Example:
+        >>> runs = {m: jqn.minimize(jnp.cosh, 3.0, method=m, history=30) for m in ("sr1", "dfp")}
+        >>> ax = jqn.plot.convergence(runs)
+    """
+    histories, ax = _histories(runs), _axes(ax)
+    for label, history in histories:
+        ax.plot(history.grad_norm if minimum is None else history.fun - minimum, ".-", label=label)
+    ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel="iteration", ylabel="‖g‖" if minimum is None else "f − minimum")
+    ax.locator_params(axis="x", integer=True)
+    return _with_legend(ax)
+
+
+def basins(found: MultistartResult, *, ax: "Axes | None" = None) -> "Axes":
+    """The starts of a `multistart` in two unknowns, coloured by the minimum that they reached.
+
+    Failed starts are grey. Past ten minima, the colours repeat.
+
+    Example:
+        >>> def dimples(p):
+        ...     return jnp.sum((p**2 - 1) ** 2)
+        >>> box = [(-2, 2), (-2, 2)]
+        >>> ax = jqn.plot.basins(jqn.multistart(dimples, 400, key=jax.random.key(0), bounds=box))
+    """
+    starts, minima, ax = _in_the_plane(found.starts), _in_the_plane(found.minima.x), _axes(ax)
+    colours = np.array([*(f"C{k % 10}" for k in range(len(minima))), "0.8"])
+    size = float(np.clip(8e4 / len(starts), 1, 30))
+    ax.scatter(*starts.T, c=colours[found.labels], s=size, alpha=0.6, linewidths=0)
+    ax.scatter(*minima.T, c=colours[:-1], marker="*", s=220, edgecolors="k")
+    ax.set(xlabel="$x_0$", ylabel="$x_1$")
+    return ax
+
+
+def _histories(runs: Runs) -> list[tuple[str | None, History]]:
+    """The filled rows of each run's history, on the host, with its label."""
+    labelled = (
+        runs.items()
+        if isinstance(runs, Mapping)
+        else [(None, run) for run in ([runs] if isinstance(runs, Result) else runs)]
+    )
+    found = []
+    for label, run in labelled:
+        if run.history is None:
+            raise ValueError("A run has no history to plot. Solve with history=100, for example.")
+        for k, lane in enumerate(np.ndindex(run.fun.shape)):
+            rows = (*lane, slice(int(run.nit[lane]) + 1))
+            history = jax.tree.map(lambda leaf, rows=rows: np.asarray(leaf)[rows], run.history)
+            found.append((None if k else label, history))
+    if not found:
+        raise ValueError("runs is empty. Pass at least one result with a history.")
+    return found
+
+
+def _in_the_plane(points: Any) -> np.ndarray:
+    rows = as_rows(points)
+    if rows.shape[1] != 2:
+        raise ValueError(f"This plot needs 2 unknowns, not {rows.shape[1]}. Try plot.convergence.")
+    return rows
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("jqn.plot needs matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _with_legend(ax: "Axes") -> "Axes":
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax

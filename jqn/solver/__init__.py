@@ -1,0 +1,1 @@
+"""The one loop that joins a method to a line search, and what it needs around it."""

@@ -1,0 +1,129 @@
+"""Compile a small loop for the CPU as one kernel.
+
+XLA runs each fused operation of a loop as a kernel of its own. A trip has about a hundred, and
+on a small problem launching them costs ten times the arithmetic. XLA can compile a whole call
+as one function instead, but does so unasked only for loops of about a kilobyte. This module
+asks, through operation metadata. That emitter lacks some operations, so a loop qualifies only
+if all of its own are on a list, under a jaxlib that the list was tested with. Every other
+loop, and every other platform, takes the ordinary path to the same result.
+"""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jaxlib
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from jqn._numerics import PyTree
+
+Function = Callable[..., PyTree]
+
+NEWEST_TESTED = (0, 12)
+# Past this, threads and batched matrix products win back more than launches cost.
+MAX_ENTRIES = 2**14
+# From 4096 entries on, XLA hands a reduction to a library that one kernel cannot call.
+MAX_REDUCED = 4095
+
+_DTYPES = {"float32", "float64", "bool", "int32", "int64", "uint32", "int8", "uint8"}
+_OPERATIONS = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
+    cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
+    custom_jvp_call custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice
+    eq erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le lgamma log log1p
+    logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_right_logical sign sin
+    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
+    xor
+    """.split()
+)
+
+
+def fastest(fun: Function, *inputs: PyTree) -> PyTree:
+    """`fun(*inputs)`, as one kernel where that is possible. It has no derivative."""
+    fun = jax.jit(fun)
+    return one_kernel(fun, fun, *inputs) if fits_one_kernel(fun, *inputs) else fun(*inputs)
+
+
+def fits_one_kernel(fun: Function, *inputs: PyTree) -> bool:
+    """Whether `fun` can be compiled as one kernel, and is small enough to gain from it."""
+    version = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
+    if version > NEWEST_TESTED or os.environ.get("JQN_SINGLE_KERNEL") == "0":
+        return False
+    return all(map(_is_supported, _equations(jax.make_jaxpr(fun)(*inputs).jaxpr)))
+
+
+def one_kernel(fun: Function, elsewhere: Function, *inputs: PyTree) -> PyTree:
+    """`fun(*inputs)` as one kernel on the CPU, and its equal `elsewhere` on other platforms.
+
+    Under `vmap` the CPU runs the lanes in turn, so that none waits for another.
+    """
+    # A batching rule sees only explicit inputs, so closed-over arrays must become such.
+    (on_cpu, shapes), (other, _) = (
+        jax.make_jaxpr(f, return_shape=True)(*inputs) for f in (fun, elsewhere)
+    )
+    run = _by_platform(
+        lambda consts, _, leaves: jax.core.eval_jaxpr(on_cpu.jaxpr, consts, *leaves),
+        lambda _, consts, leaves: jax.core.eval_jaxpr(other.jaxpr, consts, *leaves),
+    )
+    outputs = run(list(on_cpu.consts), list(other.consts), jax.tree.leaves(inputs))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(dict(equation.params)):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield from _equations(getattr(inner, "jaxpr", inner))
+
+
+def _is_supported(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name not in _OPERATIONS:
+        return False
+    arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    most = MAX_REDUCED if name.startswith(("reduce", "arg")) else MAX_ENTRIES
+    if name == "dot_general":
+        # Matrix-matrix products go to that library too, and inner products are reductions.
+        (summed, _), (batched, _) = equation.params["dimension_numbers"]
+        if batched or len(summed) > 1 or min(arrays[0].ndim, arrays[1].ndim) > 1:
+            return False
+        most = MAX_REDUCED if math.prod(arrays[2].shape) == 1 else MAX_ENTRIES
+    return all(str(a.dtype) in _DTYPES and math.prod(a.shape) <= most for a in arrays)
+
+
+def _by_platform(fun: Function, elsewhere: Function) -> Function:
+    def tagged(*inputs: PyTree) -> PyTree:
+        # Metadata goes to the operation that made a value: here the call. Every result
+        # carries it, since any of them may be unused.
+        return set_xla_metadata(
+            jax.jit(fun)(*inputs), xla_cpu_small_call="true", inlineable="false"
+        )
+
+    @custom_vmap
+    def run(*inputs: PyTree) -> PyTree:
+        return lax.platform_dependent(*inputs, cpu=tagged, default=elsewhere)
+
+    @run.def_vmap
+    def run_lanes(size: int, batched: PyTree, *inputs: PyTree) -> tuple[PyTree, PyTree]:
+        def in_turn(*inputs: PyTree) -> PyTree:
+            leaves, structure = jax.tree.flatten(inputs)
+            own = {k: leaves[k] for k, mapped in enumerate(jax.tree.leaves(batched)) if mapped}
+            return lax.map(
+                lambda row: fun(*structure.unflatten(row.get(k, v) for k, v in enumerate(leaves))),
+                own,
+            )
+
+        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
+        together = jax.vmap(elsewhere, in_axes=axes)
+        outputs = (_by_platform(in_turn, together) if size else together)(*inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return run
