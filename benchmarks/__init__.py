@@ -1,0 +1,1 @@
+"""jqn beside its peers. Run `python -m benchmarks --help`."""
