@@ -140,7 +140,7 @@ def _run(
     inputs = lax.stop_gradient((starts, own))
     if len(starts) == 0:
         result = jax.vmap(one_run)(inputs)
-    elif fits_one_kernel(one_run, jax.tree.map(lambda rows: rows[0], inputs)):
+    elif task.light and fits_one_kernel(one_run, jax.tree.map(lambda rows: rows[0], inputs)):
         # Within one kernel a pool of one lane is fastest: it can branch, and never idles.
         result = one_kernel(lambda *inputs: lax.map(one_run, inputs), pooled, *inputs)
     else:

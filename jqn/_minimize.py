@@ -108,5 +108,6 @@ def _solve(
     x, params = layout.join(x0), closed_over + arrays
     if options.unroll:
         return map_unknowns(layout.split, task.unroll(x, params))
-    result = fastest(task.detached().run, *lax.stop_gradient((x, params)))
+    run, inputs = task.detached().run, lax.stop_gradient((x, params))
+    result = fastest(run, *inputs) if task.light else run(*inputs)
     return map_unknowns(layout.split, task.differentiable(result, params))

@@ -67,6 +67,12 @@ def select(condition: ArrayLike, a: T, b: T) -> T:
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
 
 
+def set_row(rows: Array, index: Array, new: Array, condition: Array) -> Array:
+    """`rows` with row `index` replaced, in place and without a scatter, if `condition` holds."""
+    old = lax.dynamic_index_in_dim(rows, index, keepdims=False)
+    return lax.dynamic_update_index_in_dim(rows, jnp.where(condition, new, old), index, 0)
+
+
 def detach_unless(keep: Array, tree: T) -> T:
     """`tree`, through which no derivative passes, not even a NaN, unless `keep`."""
 
@@ -93,27 +99,16 @@ def _in_any_lane_vmap(size: int, batched: list[bool], condition: Array) -> tuple
     return in_any_lane(jnp.any(condition)), False
 
 
-@custom_vmap
-def _unless_batched(condition: Array) -> Array:
-    return condition
-
-
-@_unless_batched.def_vmap
-def _unless_batched_vmap(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return (jnp.array(True) if batched[0] else condition), False
-
-
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition` holds: skipped in a single run, masked in a batch."""
-    return lax.cond(
-        _unless_batched(condition),
-        lambda: select(condition, compute(), otherwise),
-        lambda: otherwise,
-    )
+    return lax.cond(condition, compute, lambda: otherwise)
 
 
 def rarely(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """Like `when`, and skipped in a batch too while no lane needs it."""
+    """Like `when`, but skipped in a batch too while no lane needs it.
+
+    It also leaves alone what `compute` closes over, which `when` would copy to every lane.
+    """
     return lax.cond(
         in_any_lane(condition),
         lambda: select(condition, compute(), otherwise),

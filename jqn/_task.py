@@ -14,11 +14,15 @@ from jqn._options import Options
 from jqn._watching import close_run_bar, watcher
 from jqn.derivatives.implicit import attach
 from jqn.derivatives.unrolled import evaluate_safely, run_unrolled
+from jqn.solver.kernel import fits_one_kernel
 from jqn.solver.loop import Solver, State
 from jqn.solver.objective import Objective, Point, trace
 from jqn.solver.result import Result
 from jqn.solver.stopping import Stopping
 from jqn.solver.unknowns import Layout
+
+# With a larger matrix, one matrix product for all lanes beats a product for each.
+LIGHT_ENTRIES = 2**13
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +32,9 @@ class Task:
     objective: Objective
     layout: Layout
     options: Options
+    # Whether the objective can join the solver in one kernel. If not, it stays outside, where
+    # XLA has all its operations and a batch evaluates it for many lanes at once.
+    light: bool
 
     def solver(self, params: list[Array], bar: bool = False) -> Solver:
         objective, options, dtype = self.objective, self.options, self.layout.dtype
@@ -45,6 +52,7 @@ class Task:
             box=options.box,
             hess_inv0=options.hess_inv0,
             history=options.history,
+            fuse=not self.light and not options.unroll,
             watch=watcher(options.callback, bar, self.layout, options.maxiter),
         )
 
@@ -91,7 +99,8 @@ def trace_task(
     objective, closed_over = trace(
         with_args, layout, arrays, options.has_aux, options.value_and_grad
     )
-    return Task(objective, layout, options), closed_over
+    light = fits_one_kernel(objective, objective.output.x, closed_over + arrays, most=LIGHT_ENTRIES)
+    return Task(objective, layout, options, light), closed_over
 
 
 def cast_settings(settings: PyTree, dtype: Any) -> PyTree:

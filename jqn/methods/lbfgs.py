@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._numerics import divide, dot
+from jqn._numerics import divide, dot, set_row
 from jqn._settings import require_count, settings
 from jqn.methods.base import Method, Site, Step
 from jqn.methods.formulas import has_curvature
@@ -71,7 +71,7 @@ class LBFGS(Method):
         index = memory.stored % self.memory
 
         def store(rows: Array, new: Array) -> Array:
-            return rows.at[index].set(jnp.where(curved, new, rows[index]))
+            return set_row(rows, index, new, curved)
 
         sy = dot(step.s, step.y)
         scale = divide(sy, dot(step.y, memory.diagonal * step.y))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._numerics import PyTree, norm
+from jqn._numerics import PyTree, norm, set_row
 from jqn.solver.box import Box, free_part
 from jqn.solver.objective import Point
 from jqn.solver.text import describe, format_table, format_vector, is_concrete
@@ -70,5 +70,5 @@ def record(
     if history is None:
         return None
     row = History(point.x, point.value, norm(free_part(box, point.x, point.grad)), step)
-    index = jnp.where(moved, nit, len(history.fun))
-    return jax.tree.map(lambda rows, new: rows.at[index].set(new, mode="drop"), history, row)
+    keep = moved & (nit < len(history.fun))
+    return jax.tree.map(lambda rows, new: set_row(rows, nit, new, keep), history, row)

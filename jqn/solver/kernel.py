@@ -25,8 +25,8 @@ from jqn._numerics import PyTree
 Function = Callable[..., PyTree]
 
 NEWEST_TESTED = (0, 12)
-# Past this, threads and batched matrix products win back more than launches cost.
-MAX_ENTRIES = 2**14
+# Past this many entries in one array, threads win back more than launches cost.
+MAX_ENTRIES = 2**15
 # From 4096 entries on, XLA hands a reduction to a library that one kernel cannot call.
 MAX_REDUCED = 4095
 
@@ -51,12 +51,12 @@ def fastest(fun: Function, *inputs: PyTree) -> PyTree:
     return one_kernel(fun, fun, *inputs) if fits_one_kernel(fun, *inputs) else fun(*inputs)
 
 
-def fits_one_kernel(fun: Function, *inputs: PyTree) -> bool:
-    """Whether `fun` can be compiled as one kernel, and is small enough to gain from it."""
+def fits_one_kernel(fun: Function, *inputs: PyTree, most: int = MAX_ENTRIES) -> bool:
+    """Whether `fun` can be compiled as one kernel, with no array of over `most` entries."""
     version = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
     if version > NEWEST_TESTED or os.environ.get("JQN_SINGLE_KERNEL") == "0":
         return False
-    return all(map(_is_supported, _equations(jax.make_jaxpr(fun)(*inputs).jaxpr)))
+    return all(_is_supported(e, most) for e in _equations(jax.make_jaxpr(fun)(*inputs).jaxpr))
 
 
 def one_kernel(fun: Function, elsewhere: Function, *inputs: PyTree) -> PyTree:
@@ -84,18 +84,19 @@ def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
                 yield from _equations(getattr(inner, "jaxpr", inner))
 
 
-def _is_supported(equation: Any) -> bool:
+def _is_supported(equation: Any, most: int) -> bool:
     name = equation.primitive.name
     if name not in _OPERATIONS:
         return False
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    most = MAX_REDUCED if name.startswith(("reduce", "arg")) else MAX_ENTRIES
+    reduces = name.startswith(("reduce", "arg"))
     if name == "dot_general":
         # Matrix-matrix products go to that library too, and inner products are reductions.
         (summed, _), (batched, _) = equation.params["dimension_numbers"]
         if batched or len(summed) > 1 or min(arrays[0].ndim, arrays[1].ndim) > 1:
             return False
-        most = MAX_REDUCED if math.prod(arrays[2].shape) == 1 else MAX_ENTRIES
+        reduces = math.prod(arrays[2].shape) == 1
+    most = min(most, MAX_REDUCED) if reduces else most
     return all(str(a.dtype) in _DTYPES and math.prod(a.shape) <= most for a in arrays)
 
 

@@ -18,6 +18,7 @@ from jqn.searches import LineSearch, Trial
 from jqn.solver import line as lines
 from jqn.solver.box import Box, free_part
 from jqn.solver.history import History, empty_history, record
+from jqn.solver.kernel import fastest
 from jqn.solver.line import Line
 from jqn.solver.objective import Point
 from jqn.solver.scaling import first_diagonal
@@ -55,6 +56,7 @@ class Solver:
     box: Box | None = None
     hess_inv0: Array | None = None
     history: int = 0
+    fuse: bool = False  # try to compile all of a trip but the evaluation as one kernel
     # Told whether there is a new iterate, and the state; answers whether to stop.
     watch: Callable[[Array, State], Array] | None = None
 
@@ -89,7 +91,8 @@ class Solver:
     def trip(self, state: State) -> State:
         x = state.line.trial_point(state.point.x, self.box)
         # A finished lane of a batch is still evaluated, so keep it at its own point.
-        return self.advance(state, self.evaluate(jnp.where(state.running, x, state.point.x)))
+        new = self.evaluate(jnp.where(state.running, x, state.point.x))
+        return fastest(self.advance, state, new) if self.fuse else self.advance(state, new)
 
     def advance(self, state: State, new: Point) -> State:
         """Take in the evaluation that `state` asked for, and choose the next."""
@@ -124,7 +127,7 @@ class Solver:
 
         # Take the next line, or probe in its place after a stall.
         turn = moved | restart
-        line = when(turn, lambda: self._aim(point, memory, progress, trial, accepted), line)
+        line = rarely(turn, lambda: self._aim(point, memory, progress, trial, accepted), line)
         weary = (progress.idle >= PATIENCE) | (gave_up & (~accepted | (progress.idle > 0)))
         aimless = ~(line.slope0 < 0) | (stopping.is_negligible(line.reach) & accepted)
         stalled = running & (weary | (turn & aimless))
@@ -169,7 +172,7 @@ class Solver:
             accepted & (last.slope <= last.slope0), jnp.maximum(step, 2 * last.step), step
         )
         reach = max_norm(direction / progress.sizes(point.x))
-        step = jnp.where(step > 0, step, divide(jnp.ones_like(step), max_norm(direction)))
+        step = jnp.where(step > 0, step, divide(jnp.ones_like(step), reach))
         return self._line(point.x, direction, slope, reach, step)
 
     def _downhill(self, point: Point, memory: Any) -> tuple[Array, Array]:
