@@ -46,7 +46,9 @@ def _fits(run: Run) -> Table:
     """Peaks on a level of 0 or more, one data set each. About half end on a bound."""
     count, rng, goal = 20 if run.quick else 1000, np.random.default_rng(0), GRADIENT_GOAL[run.dtype]
     truth = rng.uniform([1, -1, 0.5, -0.2], [3, 1, 1.5, 0.2], (count, 4))
-    data = np.asarray(jax.vmap(peak)(truth) + 0.05 * rng.normal(size=(count, 64)), run.dtype)
+    data = np.asarray(
+        jax.vmap(peak)(jnp.asarray(truth)) + 0.05 * rng.normal(size=(count, 64)), run.dtype
+    )
     lower, upper = np.array([0, -2, 0.1, 0]), np.array([5, 2, 3, 1])
     starts = np.tile(np.array([1, 0, 1, 0.5], run.dtype), (count, 1))
 

@@ -21,7 +21,8 @@ CASES = ((5, 100), (30, 400), (100, 1000), (400, 1000))  # unknowns, samples
 
 
 def measure(run: Run) -> list[Table]:
-    rows = [_case(*case, run) for case in tqdm(CASES[:1] if run.quick else CASES, desc="gradient")]
+    cases = CASES[:1] if run.quick else CASES
+    rows = [_case(n, samples, run) for n, samples in tqdm(cases, desc="gradient")]
     rows.append(["Geometric mean", "", "", "", "", geometric_mean(row[-1] for row in rows)])
     columns = ["Unknowns", "jqn, ms", "its error", "optimistix, ms", "its error", "Times as fast"]
     return [Table("Solve and differentiate", columns, rows)]

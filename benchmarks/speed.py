@@ -104,6 +104,9 @@ def _calibrate(solve: Solve, workload: Workload, starts: Array, goal: float) -> 
     best = (goal * LADDER[0], -1.0)
     for tol in (goal * factor for factor in LADDER):
         rate = float(np.mean(np.max(np.abs(gradients(solve(starts, tol))), axis=1) <= goal))
+        # Well past the goal, a tighter tolerance that gains nothing means stuck runs.
+        if rate <= best[1] and tol < goal / 5 and rate > 0:
+            break
         best = (tol, rate) if rate > best[1] else best
         if rate >= REQUIRED_RATE:
             break
@@ -134,7 +137,7 @@ def _compile_times(workload: Workload, starts: Array, quick: bool) -> list[float
 
     row = []
     for pair, x in (((ours, theirs), starts[0]), ((jax.vmap(ours), jax.vmap(theirs)), starts)):
-        turns = [[compile_seconds(fun, x) for fun in pair] for _ in range(1 if quick else 3)]
+        turns = [[compile_seconds(fun, x) for fun in pair] for _ in range(1 if quick else 2)]
         mine, peer = np.min(turns, axis=0)
         row += [mine, peer, mine / peer]
     return row

@@ -73,6 +73,7 @@ def _read_axes(args_axes: Any, args: Any, count: int) -> tuple[int | None, ...]:
                 )
             axes.append(axis)
 
+    structure: Any
     prefix, structure = jax.tree.flatten(
         tuple(args_axes) if type(args_axes) is list else args_axes, is_leaf=lambda v: v is None
     )

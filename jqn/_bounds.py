@@ -70,13 +70,11 @@ def shape_of_box(bounds: Any) -> PyTree:
     limits = [limit for limit in jax.tree.leaves(sides) if not is_traced(limit)]
     if any(side is None for side in sides) or not all(np.isfinite(v).all() for v in limits):
         raise ValueError("Starts can be drawn only inside finite bounds. Close every side.")
-    finer = max(
-        sides,
-        key=lambda side: (
-            jax.tree.structure(side).num_nodes,
-            sum(v.size for v in jax.tree.leaves(side)),
-        ),
-    )
+
+    def detail(side: PyTree) -> tuple[bool, int]:
+        return not is_array(side), sum(limit.size for limit in jax.tree.leaves(side))
+
+    finer = max(sides, key=detail)
     return jax.tree.map(
         lambda limit: jnp.zeros(limit.shape, limit.dtype if limit.dtype == np.float32 else float),
         finer,
@@ -124,6 +122,7 @@ def _read_tree(side: PyTree, layout: Layout, unbounded: float) -> list[Any]:
             return
         if not jax.tree.leaves(places):
             return
+        structure: Any
         children, structure = jax.tree.flatten(places, is_leaf=lambda node: node is not places)
         try:
             parts = structure.flatten_up_to(part)

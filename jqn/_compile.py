@@ -57,7 +57,7 @@ def call_compiled(work: Callable[..., Any], fun: Callable[..., Any], *inputs: Py
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), but is a {type(fun).__name__}.")
     if inspect.ismethod(fun):
-        fun, inputs = fun.__func__, ((fun.__self__,), *inputs)
+        inputs, fun = ((fun.__self__,), *inputs), fun.__func__
     elif jax.tree_util.all_leaves([fun]) and _is_weak_key(fun):
         inputs = ((), *inputs)
     else:

@@ -100,7 +100,7 @@ class MultistartResult:
                 if labels[run] < 0:
                     near = runs[tree.query_ball_point(places[k], 1.0, p=np.inf)]
                     labels[near[labels[near] < 0]] = len(leaders)
-                    leaders.append(run)
+                    leaders.append(int(run))
         return np.array(leaders, int), labels
 
     def _places(self, runs: np.ndarray) -> np.ndarray:

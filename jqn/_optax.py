@@ -32,7 +32,7 @@ class OptaxState(NamedTuple):
     """
 
     version: Array
-    count: Array  # accepted steps
+    count: Array  # type: ignore[assignment]  # accepted steps, under optax's name for them
     value: Array  # at the updated parameters; infinite before the first update
     grad: PyTree
     status: Array

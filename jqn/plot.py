@@ -46,8 +46,10 @@ def paths(
     ax = _axes(ax)
     low, high = np.vstack(tracks).min(axis=0), np.vstack(tracks).max(axis=0)
     margin = 0.15 * np.where(high > low, high - low, 1)
-    limits = zip((xlim, ylim), low - margin, high + margin, strict=True)
-    xs, ys = np.meshgrid(*(np.linspace(*(given or ends), 200) for given, *ends in limits))
+    (left, right), (bottom, top) = (
+        given or (low[k] - margin[k], high[k] + margin[k]) for k, given in enumerate((xlim, ylim))
+    )
+    xs, ys = np.meshgrid(np.linspace(left, right, 200), np.linspace(bottom, top, 200))
     layout, _ = read_pytree(histories[0][1].x, "history.x", batched=True)
     grid = np.column_stack([xs.ravel(), ys.ravel()]).astype(layout.dtype)
     heights = np.asarray(jax.vmap(lambda p: fun(layout.unravel(p), *read_args(args)))(grid))
@@ -58,9 +60,17 @@ def paths(
     )
     for (label, _), track in zip(histories, tracks, strict=True):
         (line,) = ax.plot(*track.T, marker="o", markersize=3, linewidth=1.2, label=label)
-        ax.scatter(*track[0], marker="s", color=line.get_color(), zorder=3)
-        ax.scatter(*track[-1], marker="*", s=130, color=line.get_color(), edgecolors="k", zorder=4)
-    ax.set(xlim=(xs.min(), xs.max()), ylim=(ys.min(), ys.max()), xlabel="$x_0$", ylabel="$x_1$")
+        ax.scatter(track[0, 0], track[0, 1], marker="s", color=line.get_color(), zorder=3)
+        ax.scatter(
+            track[-1, 0],
+            track[-1, 1],
+            marker="*",
+            s=130,
+            color=line.get_color(),
+            edgecolors="k",
+            zorder=4,
+        )
+    ax.set(xlim=(left, right), ylim=(bottom, top), xlabel="$x_0$", ylabel="$x_1$")
     return _with_legend(ax)
 
 
@@ -94,8 +104,8 @@ def basins(found: MultistartResult, *, ax: "Axes | None" = None) -> "Axes":
     starts, minima, ax = _in_the_plane(found.starts), _in_the_plane(found.minima.x), _axes(ax)
     colours = np.array([*(f"C{k % 10}" for k in range(len(minima))), "0.8"])
     size = float(np.clip(8e4 / len(starts), 1, 30))
-    ax.scatter(*starts.T, c=colours[found.labels], s=size, alpha=0.6, linewidths=0)
-    ax.scatter(*minima.T, c=colours[:-1], marker="*", s=220, edgecolors="k")
+    ax.scatter(starts[:, 0], starts[:, 1], c=colours[found.labels], s=size, alpha=0.6, linewidths=0)
+    ax.scatter(minima[:, 0], minima[:, 1], c=colours[:-1], marker="*", s=220, edgecolors="k")
     ax.set(xlabel="$x_0$", ylabel="$x_1$")
     return ax
 

@@ -29,8 +29,8 @@ def attach(
 def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Point, Point]:
     # Going through `attach` again gives the rule itself a derivative, to any order.
     point = attach(objective, *primals)
-    success = primals[3]
-    params, box, x = detach_unless(success, (*primals[:2], point.x))
+    params, box, _, success = primals
+    params, box, x = detach_unless(success, (params, box, point.x))
     moving = [k for k, tangent in enumerate(tangents[0]) if _is_live(tangent)]
     live = [tangent for tangent in jax.tree.leaves(tangents[:2]) if _is_live(tangent)]
     params_dot = [_mask(success, tangents[0][k]) for k in moving]

@@ -28,14 +28,23 @@ def run_unrolled(solver: Solver, state: State, trips: int) -> State:
     return repeat(lambda state: repeat(solver.trip, state), state)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def evaluate_safely(objective: Objective, x: Array, params: list[Array]) -> Point:
-    """An evaluation whose derivative is 0 where it is not finite, since 0 × NaN is NaN."""
+    """An evaluation that lets no NaN into a derivative, where even a factor of 0 would keep it."""
+    point = _evaluate(objective, x, params)
+    # The solver only compares values, but multiplies by gradients.
+    finite = jnp.all(jnp.isfinite(point.grad))
+    return point._replace(
+        value=jnp.where(finite, point.value, jnp.nan), grad=jnp.where(finite, point.grad, 0)
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _evaluate(objective: Objective, x: Array, params: list[Array]) -> Point:
     return objective(x, params)
 
 
-@evaluate_safely.defjvp
-def _evaluate_safely_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Point, Point]:
+@_evaluate.defjvp
+def _evaluate_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Point, Point]:
     point = objective(*lax.stop_gradient(primals))
     # Second derivatives overflow before first ones do, so leave them room.
     limit = float(jnp.finfo(point.value.dtype).max) ** 0.5

@@ -93,7 +93,7 @@ class QuasiNewton(Method):
         return DenseMemory(H, age + curved.astype(age.dtype))
 
     def restart(self, memory: DenseMemory, diagonal: Array) -> DenseMemory:
-        return DenseMemory(jnp.diag(diagonal), jnp.zeros_like(memory.age))
+        return DenseMemory(jnp.diag(diagonal), jnp.int32(0))
 
     def hess_inv(self, memory: DenseMemory) -> Array:
         return memory.H

@@ -1,14 +1,18 @@
-"""Limited-memory BFGS."""
+"""Limited-memory BFGS.
+
+The usual two loops over the stored steps solve two triangular systems with R, where
+`R[i, j] = sᵢᵀyⱼ` if step i is no later than step j. Keeping `R⁻¹` turns them into four
+matrix-vector products, which need no slicing and far fewer kernels.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._numerics import divide, dot, set_row
+from jqn._numerics import divide, dot, epsilon, when
 from jqn._settings import require_count, settings
 from jqn.methods.base import Method, Site, Step
-from jqn.methods.formulas import has_curvature
 
 
 class LimitedMemory(NamedTuple):
@@ -16,8 +20,9 @@ class LimitedMemory(NamedTuple):
 
     s: Array
     y: Array
-    rho: Array  # 1/sᵀy of each row
-    stored: Array  # steps since the start or the last restart
+    sy: Array  # of each row
+    inverse: Array  # R⁻¹, in the order of the ring; 0 for a row that is not in use
+    stored: Array  # steps so far, which tells the next row
     diagonal: Array
     scale: Array
     given: Array  # whether H₀ is the user's, and so never rescaled
@@ -41,48 +46,51 @@ class LBFGS(Method):
     def init(self, x: Array, hess_inv0: Array | None) -> LimitedMemory:
         if hess_inv0 is not None and hess_inv0.ndim == 2:
             raise ValueError("L-BFGS keeps no matrix. Pass hess_inv0 as a scalar or a diagonal.")
-        diagonal = jnp.ones_like(x) if hess_inv0 is None else jnp.broadcast_to(hess_inv0, x.shape)
-        rows, rho = jnp.zeros((self.memory, x.size), x.dtype), jnp.zeros(self.memory, x.dtype)
-        given = jnp.asarray(hess_inv0 is not None)
-        return LimitedMemory(rows, rows, rho, jnp.int32(0), diagonal, jnp.ones((), x.dtype), given)
+        rows = jnp.zeros((self.memory, x.size), x.dtype)
+        return LimitedMemory(
+            s=rows,
+            y=rows,
+            sy=jnp.zeros(self.memory, x.dtype),
+            inverse=jnp.zeros((self.memory, self.memory), x.dtype),
+            stored=jnp.int32(0),
+            diagonal=jnp.ones_like(x)
+            if hess_inv0 is None
+            else jnp.broadcast_to(hess_inv0, x.shape),
+            scale=jnp.ones((), x.dtype),
+            given=jnp.asarray(hess_inv0 is not None),
+        )
 
     def direction(self, memory: LimitedMemory, site: Site) -> Array:
-        def row(age: Array) -> tuple[Array, Array, Array]:
-            index = (memory.stored - 1 - age) % self.memory
-            return memory.s[index], memory.y[index], memory.rho[index]
-
-        def remove(q: Array, age: Array) -> tuple[Array, Array]:
-            s, y, rho = row(age)
-            share = rho * dot(s, q)
-            return q - share * y, share
-
-        def restore(r: Array, taken: tuple[Array, Array]) -> tuple[Array, None]:
-            s, y, rho = row(taken[0])
-            return r + (taken[1] - rho * dot(y, r)) * s, None
-
-        ages = jnp.arange(self.memory, dtype=jnp.int32)
-        q, shares = lax.scan(remove, -site.grad, ages)
-        return lax.scan(restore, memory.scale * memory.diagonal * q, (ages, shares), reverse=True)[
-            0
-        ]
+        shares = dot(memory.inverse, dot(memory.s, site.grad))
+        rest = memory.scale * memory.diagonal * (dot(shares, memory.y) - site.grad)
+        return rest - dot(dot(memory.sy * shares + dot(memory.y, rest), memory.inverse), memory.s)
 
     def learn(self, memory: LimitedMemory, step: Step) -> LimitedMemory:
-        curved = has_curvature(step.s, step.y)
-        index = memory.stored % self.memory
-
-        def store(rows: Array, new: Array) -> Array:
-            return set_row(rows, index, new, curved)
-
         sy = dot(step.s, step.y)
-        scale = divide(sy, dot(step.y, memory.diagonal * step.y))
+        # Relative to the decrease that the step promised, which costs no pass over the vectors.
+        curved = sy > epsilon(sy) * step.sBs
+        return when(curved, lambda: self._store(memory, step.s, step.y, sy), memory)
+
+    def _store(self, memory: LimitedMemory, s: Array, y: Array, sy: Array) -> LimitedMemory:
+        row = lax.rem(memory.stored, jnp.int32(self.memory))
+        rows = lax.dynamic_update_index_in_dim(memory.s, s, row, 0)
+        # Dropping the oldest step drops its row and column of R⁻¹; the newest adds a column.
+        new = jnp.arange(self.memory, dtype=row.dtype) == row
+        kept = jnp.where(new[:, None] | new[None, :], 0, memory.inverse)
+        column = divide(jnp.where(new, 1, -dot(kept, dot(rows, y))), sy)
         return memory._replace(
-            s=store(memory.s, step.s),
-            y=store(memory.y, step.y),
-            rho=store(memory.rho, divide(jnp.ones_like(sy), sy)),
-            stored=jnp.where(curved, memory.stored + 1, memory.stored),
-            scale=jnp.where(curved & ~memory.given, scale, memory.scale),
+            s=rows,
+            y=lax.dynamic_update_index_in_dim(memory.y, y, row, 0),
+            sy=jnp.where(new, sy, memory.sy),
+            inverse=jnp.where(new[None, :], column[:, None], kept),
+            stored=memory.stored + 1,
+            scale=jnp.where(memory.given, memory.scale, divide(sy, dot(y, memory.diagonal * y))),
         )
 
     def restart(self, memory: LimitedMemory, diagonal: Array) -> LimitedMemory:
-        rho, scale = jnp.zeros_like(memory.rho), jnp.ones_like(memory.scale)
-        return memory._replace(rho=rho, diagonal=diagonal, scale=scale, given=jnp.array(False))
+        return memory._replace(
+            inverse=jnp.zeros_like(memory.inverse),
+            diagonal=diagonal,
+            scale=jnp.ones_like(memory.scale),
+            given=jnp.array(False),
+        )

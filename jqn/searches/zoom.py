@@ -10,7 +10,6 @@ from jqn._numerics import divide, epsilon, root, select, when
 from jqn._settings import is_traced, require, settings
 from jqn.searches.base import LineSearch, Trial
 
-
 # A model is trusted over a few powers of ten, since a first step can be off by many.
 LEAST_SHARE, MOST_SHARE = 1e-4, 1e3
 

@@ -31,18 +31,17 @@ MAX_ENTRIES = 2**15
 MAX_REDUCED = 4095
 
 _DTYPES = {"float32", "float64", "bool", "int32", "int64", "uint32", "int8", "uint8"}
-_OPERATIONS = frozenset(
-    """
+_OPERATION_NAMES = """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
     cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
     custom_jvp_call custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice
-    eq erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le lgamma log log1p
-    logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_right_logical sign sin
-    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
-    xor
-    """.split()
-)
+    empty2 eq erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le lgamma log
+    log1p logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
+    tan tanh transpose unstack while xor
+"""
+_OPERATIONS = frozenset(_OPERATION_NAMES.split())
 
 
 def fastest(fun: Function, *inputs: PyTree) -> PyTree:
@@ -64,24 +63,30 @@ def one_kernel(fun: Function, elsewhere: Function, *inputs: PyTree) -> PyTree:
 
     Under `vmap` the CPU runs the lanes in turn, so that none waits for another.
     """
-    # A batching rule sees only explicit inputs, so closed-over arrays must become such.
-    (on_cpu, shapes), (other, _) = (
-        jax.make_jaxpr(f, return_shape=True)(*inputs) for f in (fun, elsewhere)
-    )
+    on_cpu, cpu_consts, structure = _close(fun, inputs)
+    other, other_consts, _ = _close(elsewhere, inputs)
     run = _by_platform(
-        lambda consts, _, leaves: jax.core.eval_jaxpr(on_cpu.jaxpr, consts, *leaves),
-        lambda _, consts, leaves: jax.core.eval_jaxpr(other.jaxpr, consts, *leaves),
+        lambda consts, _, leaves: jax.core.eval_jaxpr(on_cpu, consts, *leaves),
+        lambda _, consts, leaves: jax.core.eval_jaxpr(other, consts, *leaves),
     )
-    outputs = run(list(on_cpu.consts), list(other.consts), jax.tree.leaves(inputs))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    arrays = lax.stop_gradient((cpu_consts, other_consts, jax.tree.leaves(inputs)))
+    return structure.unflatten(run(*arrays))
+
+
+def _close(fun: Function, inputs: PyTree) -> tuple[Jaxpr, list[Any], Any]:
+    """Set apart the arrays that `fun` closes over: a batching rule sees only explicit inputs."""
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*inputs)
+    return closed.jaxpr, list(closed.consts), jax.tree.structure(shapes)
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
         for inner in jax.tree.leaves(dict(equation.params)):
-            if isinstance(inner, ClosedJaxpr | Jaxpr):
-                yield from _equations(getattr(inner, "jaxpr", inner))
+            if isinstance(inner, Jaxpr):
+                yield from _equations(inner)
+            elif isinstance(inner, ClosedJaxpr):
+                yield from _equations(inner.jaxpr)
 
 
 def _is_supported(equation: Any, most: int) -> bool:
@@ -102,6 +107,8 @@ def _is_supported(equation: Any, most: int) -> bool:
 
 def _by_platform(fun: Function, elsewhere: Function) -> Function:
     def tagged(*inputs: PyTree) -> PyTree:
+        # XLA would copy a constant input into the call, and its emitter aborts on a large one.
+        inputs = lax.optimization_barrier(inputs)
         # Metadata goes to the operation that made a value: here the call. Every result
         # carries it, since any of them may be unused.
         return set_xla_metadata(
@@ -117,10 +124,13 @@ def _by_platform(fun: Function, elsewhere: Function) -> Function:
         def in_turn(*inputs: PyTree) -> PyTree:
             leaves, structure = jax.tree.flatten(inputs)
             own = {k: leaves[k] for k, mapped in enumerate(jax.tree.leaves(batched)) if mapped}
-            return lax.map(
-                lambda row: fun(*structure.unflatten(row.get(k, v) for k, v in enumerate(leaves))),
-                own,
-            )
+
+            def lane(row: dict[int, Any]) -> PyTree:
+                return fun(
+                    *jax.tree.unflatten(structure, [row.get(*kv) for kv in enumerate(leaves)])
+                )
+
+            return lax.map(lane, own)
 
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
         together = jax.vmap(elsewhere, in_axes=axes)

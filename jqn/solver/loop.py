@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._numerics import divide, dot, in_any_lane, max_norm, norm, rarely, select, when
-from jqn.methods import Method, Site, Step
+from jqn._numerics import divide, dot, in_any_lane, max_norm, rarely, select, when
+from jqn.methods import Method, Step
 from jqn.searches import LineSearch, Trial
 from jqn.solver import line as lines
 from jqn.solver.box import Box, free_part
+from jqn.solver.direction import downhill
 from jqn.solver.history import History, empty_history, record
 from jqn.solver.kernel import fastest
 from jqn.solver.line import Line
@@ -164,7 +165,7 @@ class Solver:
     def _aim(
         self, point: Point, memory: Any, progress: Progress, last: Trial, accepted: Array
     ) -> Line:
-        direction, slope = self._downhill(point, memory)
+        direction, slope = downhill(self.method, memory, point, self.box, self.evaluate)
         guess = jnp.where(accepted, divide(2 * last.change, slope), 0)
         step = self.method.first_trial(memory, guess)
         # Without curvature nothing was learnt, and a backtracking search cannot lengthen a step.
@@ -172,41 +173,9 @@ class Solver:
             accepted & (last.slope <= last.slope0), jnp.maximum(step, 2 * last.step), step
         )
         reach = max_norm(direction / progress.sizes(point.x))
+        # A method with no idea of scale starts with a step of the unknowns' own size.
         step = jnp.where(step > 0, step, divide(jnp.ones_like(step), reach))
         return self._line(point.x, direction, slope, reach, step)
-
-    def _downhill(self, point: Point, memory: Any) -> tuple[Array, Array]:
-        """The method's direction in the free unknowns, and the slope along it."""
-        x, box = point.x, self.box
-
-        def ask(held: Array | None) -> Array:
-            def hessian() -> Array:
-                full = jax.jacfwd(lambda x: self.evaluate(x).grad)(x)
-                if held is None:
-                    return full
-                return jnp.where(
-                    held[:, None] | held[None, :], jnp.eye(x.size, dtype=x.dtype), full
-                )
-
-            grad = point.grad if held is None else jnp.where(held, 0, point.grad)
-            direction = self.method.direction(memory, Site(x, grad, hessian))
-            return direction if held is None else jnp.where(held, 0, direction)
-
-        if box is None:
-            direction = ask(None)
-        else:
-            held = box.blocks(x, -point.grad)
-            direction = ask(held)
-            direction = jnp.where(dot(point.grad, direction) > 0, -direction, direction)
-            # Coupling can push a released unknown outward. Hold it too, and ask again.
-            pushed = box.blocks(x, direction) & ~held
-            direction = rarely(jnp.any(pushed), lambda: ask(held | pushed), direction)
-        slope = dot(point.grad, direction)
-        direction = jnp.where(slope > 0, -direction, direction)
-        if box is None:
-            return direction, -jnp.abs(slope)
-        direction = jnp.where(box.blocks(x, direction), 0, direction)
-        return direction, dot(point.grad, direction)
 
     def _probe(self, point: Point, progress: Progress) -> Line:
         move = self.stopping.probe(progress, point.x, free_part(self.box, point.x, point.grad))

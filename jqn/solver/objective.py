@@ -65,7 +65,7 @@ def trace(
             (value, aux), grad = jax.value_and_grad(lambda x: read(call(x)), has_aux=True)(x)
         return Point(layout.rounded(x), value, grad, aux)
 
-    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    x = jnp.zeros(layout.size, layout.dtype)
     closed, output = jax.make_jaxpr(evaluate, return_shape=True)(x, *arrays)
     x_eps = max(float(jnp.finfo(dtype).eps) for dtype in layout.dtypes)
     # Half-precision unknowns rarely mean half-precision sums, but float32 ones mean float32 sums.

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jqn._numerics import PyTree, in_any_lane, select
 from jqn.solver.loop import Solver, State
 
-
 # Refilling costs about one trip, and a finished lane idles until the round ends.
 TRIPS_PER_ROUND = 4
 

@@ -51,7 +51,7 @@ class Progress(NamedTuple):
         return jnp.where(self.restarts >= 2, jnp.maximum(jnp.abs(x), 1), self.sizes(x))
 
     def restarted(self) -> "Progress":
-        return self._replace(idle=jnp.zeros_like(self.idle), restarts=self.restarts + 1)
+        return self._replace(idle=jnp.int32(0), restarts=self.restarts + 1)
 
 
 def least_scale(x: Array) -> float:
@@ -141,7 +141,7 @@ class Stopping:
         return tests
 
     def probe(self, progress: Progress, x: Array, grad: Array) -> Array:
-        """The move that tests a stall: far above rounding, yet short enough for f to be quadratic."""
+        """The move that tests a stall: far above rounding, yet so short that f is quadratic."""
         share = self.x_eps**0.25
         share = jnp.where(progress.restarts >= 2, max(share, 1e-2), jnp.asarray(share, x.dtype))
         return -share * progress.sizes_at_stall(x) * irregular(x) * jnp.sign(grad)
