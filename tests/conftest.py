@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+os.environ["MPLBACKEND"] = "Agg"
+# float64 by default, so that any float32 run that widens by accident shows.
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_platforms", "cpu")
+
+NIST = Path(__file__).parents[2] / "shared" / "nist"
+
+
+@pytest.fixture
+def nist_folder():
+    folder = Path(os.environ.get("JQN_NIST_DATA", NIST))
+    if not (folder / "Misra1a.dat").exists():
+        pytest.skip("NIST's StRD files are missing; name their folder in JQN_NIST_DATA")
+    return folder
+
+
+@pytest.fixture(params=["one kernel", "portable"])
+def either_path(request, monkeypatch):
+    """Both ways to compile: the CPU's own, and the one that other platforms take."""
+    monkeypatch.setenv("JQN_SINGLE_KERNEL", "1" if request.param == "one kernel" else "0")
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _compile_quickly(request):
+    """Most of the suite's time is compilation, so only some files optimise machine code."""
+    in_full = request.module.__name__ in ("test_hard_cases", "test_minimize", "test_platforms")
+    jax.config.update("jax_disable_most_optimizations", not in_full)
+    yield
+    # Thousands of compiled programs would exhaust the memory maps of a process.
+    jax.clear_caches()

@@ -1,0 +1,69 @@
+"""Problems and plain NumPy references that several test files share."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+CLASSIC = ["sr1", "dfp", "bfgs", "huang"]
+QUASI_NEWTON = [*CLASSIC, "ssbfgs", "ssbroyden", "lbfgs"]
+METHODS = [*QUASI_NEWTON, "newton", "steepest"]
+SEARCHES = ["wolfe", "exact", "armijo", "goldstein"]
+
+
+def close(actual, expected, tol=1e-8):
+    np.testing.assert_allclose(actual, expected, rtol=tol, atol=tol, equal_nan=False)
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def bowl(p):
+    return (p[0] - 3) ** 2 + 5 * (p[1] + 1) ** 2
+
+
+def quadratic(x, A, b):
+    return x @ (A @ x) / 2 - b @ x
+
+
+def positive_definite(rng, n, low=0.3, high=10):
+    rotation, _ = np.linalg.qr(rng.normal(size=(n, n)))
+    A = (rotation * np.geomspace(low, high, n)) @ rotation.T
+    return (A + A.T) / 2
+
+
+def reference_sr1(H, s, y):
+    w = s - H @ y
+    return H + np.outer(w, w) / (w @ y)
+
+
+def reference_dfp(H, s, y):
+    return H - H @ np.outer(y, y) @ H / (y @ H @ y) + np.outer(s, s) / (s @ y)
+
+
+def reference_bfgs(H, s, y):
+    V = np.eye(len(s)) - np.outer(y, s) / (s @ y)
+    return V.T @ H @ V + np.outer(s, s) / (s @ y)
+
+
+def reference_huang(H, s, y, phi=1.0, theta=0.5):
+    """A blend of DFP and BFGS, each applied to φH."""
+    return (1 - theta) * reference_dfp(phi * H, s, y) + theta * reference_bfgs(phi * H, s, y)
+
+
+def python(*arguments, **options):
+    """What a new interpreter prints. It must succeed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        timeout=300,
+        **options,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

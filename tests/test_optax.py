@@ -1,0 +1,147 @@
+"""`as_optax`, and real models."""
+
+from pathlib import Path
+
+import chex
+import equinox
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx, serialization
+from support import QUASI_NEWTON, bowl, close, rosenbrock
+
+import jqn
+
+START = np.array([-1.2, 1.0])
+
+
+def train(optimizer, fun, params, steps, state=None, from_state=True, **extra):
+    """The last parameters and state, and the parameters after each step."""
+
+    def step(carry, _):
+        params, state = carry
+        if from_state:
+            value, grad = optax.value_and_grad_from_state(fun)(params, state=state, **extra)
+        else:
+            value, grad = jax.value_and_grad(fun)(params, **extra)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=fun, **extra
+        )
+        params = optax.apply_updates(params, updates)
+        return (params, state), params
+
+    state = optimizer.init(params) if state is None else state
+    (params, state), path = jax.lax.scan(step, (params, state), length=steps)
+    return params, state, path
+
+
+@pytest.mark.parametrize("method", QUASI_NEWTON)
+def test_it_takes_the_steps_of_minimize_and_then_stays_put(method):
+    params, state, path = train(jqn.as_optax(method), rosenbrock, START, 100)
+    close(path[:10], jqn.minimize(rosenbrock, START, method=method, history=11).history.x[1:])
+    close(params, 1)
+    assert state.status == jqn.Status.CONVERGED
+    np.testing.assert_array_equal(path[70], params)
+
+
+def test_float32_with_recomputed_gradients_and_another_search():
+    params, state, path = train(
+        jqn.as_optax("bfgs", "armijo"), rosenbrock, np.float32(START), 100, from_state=False
+    )
+    close(params, 1, 1e-4)
+    np.testing.assert_array_equal(path[80], params)
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(state)} == {"float32", "int32"}
+
+
+def shifted(params, shift):
+    return bowl(jnp.stack([params["u"], params["v"]]) - shift)
+
+
+def test_extra_arguments_mixed_dtypes_and_a_problem_that_changes():
+    optimizer, params = (
+        optax.chain(jqn.as_optax("lbfgs"), optax.identity()),
+        {"u": np.float32(0), "v": np.float64(0)},
+    )
+    assert optax.tree.get(optimizer.init(params), "value") == np.inf
+    params, state, _ = train(optimizer, shifted, params, 30, shift=1.0)
+    chex.assert_trees_all_close(params, {"u": 4.0, "v": 0.0}, atol=1e-5)
+    params, _, _ = train(optimizer, shifted, params, 30, state, from_state=False, shift=2.0)
+    chex.assert_trees_all_close(params, {"u": 5.0, "v": 1.0}, atol=1e-5)
+    assert (params["u"].dtype, params["v"].dtype) == (np.float32, np.float64)
+
+
+def test_outside_jit_with_a_keyword_for_another_link():
+    optimizer, params = jqn.as_optax(), [0.0, 0.0]
+    state = optimizer.init(params)
+    for _ in range(10):
+        value, grad = jax.value_and_grad(bowl)(params)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=bowl, other=1
+        )
+        params = optax.apply_updates(params, updates)
+    close(params, [3, -1])
+    with pytest.raises(TypeError, match="needs value_fn"):
+        optimizer.update(grad, state, params, value=value, grad=grad)
+
+
+def test_under_vmap():
+    def path(x0):
+        return train(jqn.as_optax(), rosenbrock, x0, 12)[2]
+
+    starts = np.array([START, [0.5, 2.0], [1.0, 1.0]])
+    close(jax.vmap(path)(starts), [path(x0) for x0 in starts])
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+def test_a_checkpoint_round_trip(method):
+    optimizer = jqn.as_optax(method)
+    params, state, _ = train(optimizer, rosenbrock, START, 5)
+    restored = serialization.from_bytes(optimizer.init(START), serialization.to_bytes(state))
+    chex.assert_trees_all_equal(
+        *(train(optimizer, rosenbrock, params, 8, saved) for saved in (state, restored))
+    )
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+def test_a_checkpoint_of_format_1_still_opens(method):
+    """These files are frozen: if this fails, write a migration, and leave them as they are."""
+    optimizer = jqn.as_optax(method)
+    stored = (Path(__file__).parent / "stored" / f"optax-1-{method}.msgpack").read_bytes()
+    params, state = serialization.from_bytes((START, optimizer.init(START)), stored)
+    assert (state.version, state.count) == (1, 5)
+    close(state.value, rosenbrock(params))
+    close(train(optimizer, rosenbrock, params, 60, state)[0], 1)
+
+
+INPUTS = np.linspace(-1, 1, 32, dtype=np.float32)[:, None]
+TARGETS = np.sin(3 * INPUTS)
+
+
+def test_a_flax_nnx_model():
+    rngs = nnx.Rngs(0)
+    graph, weights = nnx.split(
+        nnx.Sequential(nnx.Linear(1, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))
+    )
+
+    def loss(weights):
+        return jnp.mean((nnx.merge(graph, weights)(INPUTS) - TARGETS) ** 2)
+
+    trained = jqn.minimize(loss, weights, maxiter=200).x
+    chex.assert_trees_all_equal_shapes_and_dtypes(trained, weights)
+    assert loss(trained) < 1e-4
+    assert loss(train(jqn.as_optax("lbfgs"), loss, weights, 200)[0]) < 1e-3
+
+
+def test_an_equinox_model_with_its_functions_in_place():
+    model = equinox.nn.MLP(1, 1, 8, 1, activation=jnp.tanh, key=jax.random.key(0))
+
+    def loss(model):
+        return jnp.mean((jax.vmap(model)(INPUTS) - TARGETS) ** 2)
+
+    trained = equinox.filter_jit(
+        lambda model: jqn.minimize(loss, model, method="ssbroyden", maxiter=200).x
+    )(model)
+    assert trained.activation is jnp.tanh
+    assert loss(trained) < 1e-5
