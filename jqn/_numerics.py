@@ -84,19 +84,24 @@ def detach_unless(keep: Array, tree: T) -> T:
     return jax.tree.map(gate, tree)
 
 
-@custom_vmap
 def in_any_lane(condition: Array) -> Array:
     """`condition`, reduced over every enclosing `vmap`.
 
     A loop or branch on the result stays real control flow under `vmap`, where one on
     `condition` would become a select over all of its state.
     """
-    return condition
+    return _over_lanes(condition)[0]
 
 
-@in_any_lane.def_vmap
-def _in_any_lane_vmap(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return in_any_lane(jnp.any(condition)), False
+@custom_vmap
+def _over_lanes(condition: Array) -> tuple[Array, Array]:
+    """Whether `condition` holds in any lane, and given that, whether it holds in this one."""
+    return condition, jnp.array(True)
+
+
+@_over_lanes.def_vmap
+def _over_lanes_vmap(size: int, batched: list[bool], condition: Array) -> tuple[Any, Any]:
+    return (in_any_lane(jnp.any(condition)), condition), (False, True)
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -109,8 +114,5 @@ def rarely(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
     It also leaves alone what `compute` closes over, which `when` would copy to every lane.
     """
-    return lax.cond(
-        in_any_lane(condition),
-        lambda: select(condition, compute(), otherwise),
-        lambda: otherwise,
-    )
+    anywhere, here = _over_lanes(condition)
+    return lax.cond(anywhere, lambda: select(here, compute(), otherwise), lambda: otherwise)

@@ -32,8 +32,8 @@ def either_path(request, monkeypatch):
 
 @pytest.fixture(autouse=True, scope="module")
 def _compile_quickly(request):
-    """Most of the suite's time is compilation, so only some files optimise machine code."""
-    in_full = request.module.__name__ in ("test_hard_cases", "test_minimize", "test_platforms")
+    """Most of the suite's time is compilation, so only one file optimises machine code."""
+    in_full = request.module.__name__ == "test_platforms"
     jax.config.update("jax_disable_most_optimizations", not in_full)
     yield
     # Thousands of compiled programs would exhaust the memory maps of a process.

@@ -84,15 +84,15 @@ def _open(slope0: Array) -> Bracket:
 
 
 def _zoom(bracket: Bracket, trial: Trial, c1: Any, c2: Any) -> tuple[Array, Array, Bracket]:
-    falls = trial.falls_by(c1)
-    accept = falls & (jnp.abs(trial.slope) <= -c2 * trial.slope0)
-    return accept, *when(~accept, lambda: _narrow(bracket, trial, falls), (trial.step, bracket))
+    # A trial above an earlier one has crossed a minimiser, even if it meets both conditions.
+    too_long = ~trial.falls_by(c1) | (trial.change > bracket.lo.change + trial.noise)
+    accept = ~too_long & (jnp.abs(trial.slope) <= -c2 * trial.slope0)
+    return accept, *when(~accept, lambda: _narrow(bracket, trial, too_long), (trial.step, bracket))
 
 
-def _narrow(bracket: Bracket, trial: Trial, falls: Array) -> tuple[Array, Bracket]:
+def _narrow(bracket: Bracket, trial: Trial, too_long: Array) -> tuple[Array, Bracket]:
     """The next step and bracket after a rejected trial."""
     old, here = bracket.lo, End(trial.step, trial.change, trial.slope)
-    too_long = ~falls | (here.change > old.change + trial.noise)
     turned = (here.slope > 0) == (here.step > old.step)
     lo = select(too_long, old, here)
     hi = select(too_long, here, select(turned, old, bracket.hi))

@@ -190,7 +190,8 @@ class Solver:
 
     def _restart(self, afresh: Array, memory: Any, progress: Progress, point: Point) -> Any:
         def diagonal() -> Array:
-            return first_diagonal(progress, point.x, free_part(self.box, point.x, point.grad))
+            grad = free_part(self.box, point.x, point.grad)
+            return first_diagonal(progress, point.x, grad, self.box)
 
         return self.method.restart(memory, rarely(afresh, diagonal, point.x))
 

@@ -4,12 +4,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._numerics import divide, max_norm, norm
+from jqn.solver.box import Box
 from jqn.solver.stopping import Progress, least_scale
 
 
-def first_diagonal(progress: Progress, x: Array, grad: Array) -> Array:
+def first_diagonal(progress: Progress, x: Array, grad: Array, box: Box | None) -> Array:
     """An H whose unit step moves the unknowns by about their sizes, whatever the scale of f."""
-    sizes = jnp.where(progress.restarts > 0, progress.sizes_at_stall(x), _starting_sizes(x, grad))
+    sizes = _starting_sizes(x, grad)
+    if box is not None:
+        # A finite range states an unknown's scale outright, unless it is merely generous.
+        finite = jnp.isfinite(box.lower) & jnp.isfinite(box.upper) & (box.upper > box.lower)
+        sizes = jnp.where(finite, jnp.minimum(box.upper - box.lower, 30 * sizes), sizes)
+    sizes = jnp.where(progress.restarts > 0, progress.sizes_at_stall(x), sizes)
     length = norm(sizes * grad)
     return sizes * divide(sizes, jnp.where(length > 0, length, 1))
 
