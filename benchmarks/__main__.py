@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parse(argv)
     jax.config.update("jax_enable_x64", options.dtype == "float64")
     # The accuracy suites call compiled objectives from inside a solver, which must not queue.
-    jax.config.update("jax_cpu_enable_async_dispatch", options.devices > 1)
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     devices = find_devices(options.device, options.devices)
     run = Run(devices, options.dtype, options.quick, options.data, options.targets)
     for name in options.suites or SUITES:

@@ -1,6 +1,7 @@
 """Thousands of starts: jqn beside its peers, at equal accuracy."""
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -57,6 +58,7 @@ def measure(run: Run) -> list[Table]:
         rates.append([label, *(f"{rate:.1%} at {tol:.0e}" for tol, rate in chosen.values())])
         overhead = taken["jqn batch"] / (share * taken["gradients"])
         gains.append([label, pace, *(taken[pace] / taken[name] for name in ours), overhead])
+        tqdm.write(f"{label}: {gains[-1][3]:.1f} times as fast as {pace}", file=sys.stderr)
         compiles.append([label, *_compile_times(workload, starts, run.quick)])
     return [
         Table("Milliseconds for the batch", ["Workload", *solvers], times, "bars"),

@@ -48,7 +48,7 @@ def tables() -> None:
         s = -step * H @ gradient(x)
         x, H = x + s, jqn.updates.sr1(H, s, gradient(x + s) - gradient(x))
         size = jnp.linalg.norm(gradient(x))
-        print(f"α = {step:.4f}  x = {x.round(4)}  ‖g‖ = {size:.3f}  H = {H.round(4).tolist()}")
+        print(f"α = {step:.4f}  x = {x.round(4)}  ‖g‖ = {size:.3f}  H = {H.ravel().round(4)}")
 
     print("\nx²eʸ + y²eˣ")
     for point in (jqn.minimize(two_exponentials, [1, 1]).x, jnp.array([-2.0, -2.0])):
@@ -68,7 +68,9 @@ def pictures(folder: Path) -> None:
         "BFGS": run(branin, [1.5, 7.75], "bfgs", 0.25),
     }
     jqn.plot.paths(branin, on_branin, xlim=(-5, 16), ylim=(-5, 16), ax=axes[0, 0])
-    found = jqn.multistart(branin, 20_000, key=jax.random.key(0), bounds=[(-5, 16), (-5, 16)])
+    # A small H₀ makes each run follow its own slope, where the default may leap across the box.
+    box = [(-5, 16), (-5, 16)]
+    found = jqn.multistart(branin, 20_000, key=jax.random.key(0), bounds=box, hess_inv0=0.01)
     jqn.plot.basins(found, ax=axes[0, 1])
     on_booth = {
         name: run(booth, [-7.8, 3.75 * side], name, 0.1)

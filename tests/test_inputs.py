@@ -108,7 +108,6 @@ def test_names_in_any_case(name):
         ({"hess_inv0": np.eye(3)}, ValueError, r"hess_inv0 has shape \(3, 3\).*\(2, 2\)"),
         ({"hess_inv0": -1.0}, ValueError, "hess_inv0.*positive"),
         ({"hess_inv0": np.eye(2), "method": "lbfgs"}, ValueError, "scalar or a diagonal"),
-        ({"hess_inv0": 1.0, "method": "newton"}, ValueError, "no use for hess_inv0"),
         ({"gtol": -1}, ValueError, "gtol"),
         ({"xtol": "small"}, TypeError, "xtol must be a real number"),
         ({"ftol": [1e-3, 1e-4]}, ValueError, "ftol must be a scalar"),

@@ -50,7 +50,8 @@ def hessian_product(gradient: Operator, x: Array, free: Array) -> Operator:
 
 def _by_cholesky(product: Operator, x: Array, eps: float) -> tuple[Operator, Array]:
     identity = jnp.eye(x.size, dtype=x.dtype)
-    hessian = jax.vmap(product)(identity)
+    # By columns, the products of a data-fitting loss need no transposes.
+    hessian = jax.vmap(product, 1, 1)(identity)
     # With a unit diagonal, the pivots do not depend on the units of the unknowns.
     scale = lax.rsqrt(jnp.diag(hessian))
     factor = jnp.linalg.cholesky(scale[:, None] * hessian * scale)

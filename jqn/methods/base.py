@@ -56,9 +56,7 @@ class Method(abc.ABC):
         return Wolfe()
 
     def init(self, x: Array, hess_inv0: Array | None) -> Any:
-        """The memory, a pytree of arrays, at the start `x`."""
-        if hess_inv0 is not None:
-            raise ValueError(f"{type(self).__name__} has no use for hess_inv0. Leave it out.")
+        """The memory, a pytree of arrays, at the start `x`. Not all methods need `hess_inv0`."""
         return ()
 
     @abc.abstractmethod

@@ -17,6 +17,7 @@ class Newton(Method):
     """Newton's method with the autodiff Hessian: `d = −(∇²f + μI)⁻¹g`.
 
     μ is 0 where the Hessian is positive definite. Elsewhere it is raised until the sum is.
+    It ignores `hess_inv0`.
 
     Attributes:
         max_size: the most unknowns for which the Hessian is allocated.
@@ -33,7 +34,7 @@ class Newton(Method):
 
     def init(self, x: Array, hess_inv0: Array | None) -> tuple[()]:
         require_dense_fits(x.size, self.max_size, "Newton")
-        return super().init(x, hess_inv0)
+        return ()
 
     def direction(self, memory: tuple[()], site: Site) -> Array:
         hessian = site.hessian()

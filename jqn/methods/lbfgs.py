@@ -62,8 +62,9 @@ class LBFGS(Method):
 
     def direction(self, memory: LimitedMemory, site: Site) -> Array:
         shares = dot(memory.inverse, dot(memory.s, site.grad))
-        rest = memory.scale * memory.diagonal * (dot(shares, memory.y) - site.grad)
-        return rest - dot(dot(memory.sy * shares + dot(memory.y, rest), memory.inverse), memory.s)
+        rest = memory.scale * memory.diagonal * (_combine(shares, memory.y) - site.grad)
+        shares = dot(memory.sy * shares + dot(memory.y, rest), memory.inverse)
+        return rest - _combine(shares, memory.s)
 
     def learn(self, memory: LimitedMemory, step: Step) -> LimitedMemory:
         sy = dot(step.s, step.y)
@@ -94,3 +95,10 @@ class LBFGS(Method):
             scale=jnp.ones_like(memory.scale),
             given=jnp.array(False),
         )
+
+
+def _combine(shares: Array, rows: Array) -> Array:
+    """`shares @ rows`. As a sum it fuses with its neighbours and uses every core, if short."""
+    if len(rows) > 32:
+        return dot(shares, rows)
+    return sum((shares[k] * rows[k] for k in range(1, len(rows))), shares[0] * rows[0])
