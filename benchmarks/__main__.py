@@ -18,7 +18,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)} (default: all)")
     add("--device", choices=("cpu", "gpu"), default="cpu")
-    add("--devices", type=int, default=1, help="with more than 1, also time mesh= on that many")
+    add("--devices", type=int, default=1, help="with more than 1, time mesh= on that many")
     add("--dtype", choices=("float64", "float32"), default="float64")
     add("--quick", action="store_true", help="a few small problems, to check the set-up")
     add("--data", type=Path, default=Path("../shared/nist"), help="folder of NIST's .dat files")
@@ -51,7 +51,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parse(argv)
     jax.config.update("jax_enable_x64", options.dtype == "float64")
     # The accuracy suites call compiled objectives from inside a solver, which must not queue.
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    # CPU devices, though, work side by side only if they queue.
+    jax.config.update("jax_cpu_enable_async_dispatch", options.devices > 1)
     devices = find_devices(options.device, options.devices)
     run = Run(devices, options.dtype, options.quick, options.data, options.targets)
     for name in options.suites or SUITES:

@@ -21,7 +21,7 @@ SOLVERS = (oracle.OURS, "jqn lbfgs", oracle.SCIPY)
 
 def measure(run: Run) -> list[Table]:
     fits = _fits(run)
-    if run.quick or run.dtype != "float64":
+    if run.quick or run.dtype != "float64" or len(run.devices) > 1:
         return [fits]
     entries = cutest.catalogue(run).bounded_minimisation_problems
     small = [entry for entry in entries if entry.num_variables() <= 100]

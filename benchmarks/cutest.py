@@ -26,6 +26,7 @@ def as_problem(entry: Any) -> tuple[oracle.Problem, np.ndarray]:
 
 
 def measure(run: Run) -> list[Table]:
+    run.require_one_device()
     if not run.targets.exists():
         raise Unavailable(
             f"{run.targets} is missing. With --targets, name a CSV file that has the columns "

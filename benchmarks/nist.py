@@ -8,6 +8,7 @@ from benchmarks.report import Run, Table, Unavailable
 
 
 def measure(run: Run) -> list[Table]:
+    run.require_one_device()
     names = ["Misra1a"] if run.quick else list(nist_data.MODELS)
     if missing := [name for name in names if not (run.data / f"{name}.dat").exists()]:
         raise Unavailable(

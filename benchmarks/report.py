@@ -31,6 +31,10 @@ class Run:
     data: Path
     targets: Path
 
+    def require_one_device(self) -> None:
+        if len(self.devices) > 1:
+            raise Unavailable("accuracy is measured on one device. Leave out --devices.")
+
 
 @dataclasses.dataclass(frozen=True)
 class Table:

@@ -47,7 +47,8 @@ def measure(run: Run) -> list[Table]:
         }
         gradients, share = _gradients_alone(workload, starts, chosen["jqn batch"][0])
         taken = race({**calls, "gradients": gradients}, run.quick)
-        taken[SCIPY] *= len(starts) / SCIPY_STARTS
+        if SCIPY in taken:
+            taken[SCIPY] *= len(starts) / SCIPY_STARTS
 
         # A peer that never reaches the goal sets the pace only if no other does.
         ours = [name for name in solvers if name.startswith("jqn")]
@@ -59,8 +60,9 @@ def measure(run: Run) -> list[Table]:
         overhead = taken["jqn batch"] / (share * taken["gradients"])
         gains.append([label, pace, *(taken[pace] / taken[name] for name in ours), overhead])
         tqdm.write(f"{label}: {gains[-1][3]:.1f} times as fast as {pace}", file=sys.stderr)
-        compiles.append([label, *_compile_times(workload, starts, run.quick)])
-    return [
+        if len(run.devices) == 1:
+            compiles.append([label, *_compile_times(workload, starts, run.quick)])
+    tables = [
         Table("Milliseconds for the batch", ["Workload", *solvers], times, "bars"),
         Table("Share solved, and the tolerance used", ["Workload", *solvers], rates),
         Table(
@@ -68,12 +70,11 @@ def measure(run: Run) -> list[Table]:
             ["Workload", "Fastest peer", *ours, "jqn batch / gradients alone"],
             _with_means(gains),
         ),
-        Table(
-            "Seconds to trace and compile",
-            ["Workload", "jqn", "optimistix", "ratio", "jqn vmap", "optimistix vmap", "ratio"],
-            _with_means(compiles),
-        ),
     ]
+    if compiles:
+        columns = ["Workload", "jqn", "optimistix", "ratio", "jqn vmap", "optimistix vmap", "ratio"]
+        tables.append(Table("Seconds to trace and compile", columns, _with_means(compiles)))
+    return tables
 
 
 def _solvers(workload: Workload, run: Run) -> dict[str, Solve]:
@@ -85,14 +86,17 @@ def _solvers(workload: Workload, run: Run) -> dict[str, Solve]:
     def batch(mesh: Mesh | None) -> Solve:
         return jax.jit(lambda x0s, tol: jqn.minimize_batch(fun, x0s, gtol=tol, mesh=mesh).x)
 
-    solvers = {
-        "jqn vmap": over_starts(lambda x0, tol: jqn.minimize(fun, x0, gtol=tol).x),
-        "jqn batch": batch(None),
+    peers = {
+        name: over_starts(functools.partial(peer, fun, maxiter=PEER_MAXITER))
+        for name, peer in JAX_PEERS.items()
     }
     if len(run.devices) > 1:
-        solvers[f"jqn mesh of {len(run.devices)}"] = batch(Mesh(np.array(run.devices), "starts"))
-    for name, peer in JAX_PEERS.items():
-        solvers[name] = over_starts(functools.partial(peer, fun, maxiter=PEER_MAXITER))
+        # The slow peers take most of the time, and one device shows them far behind.
+        del peers["jax.scipy BFGS"]
+        mesh = Mesh(np.array(run.devices), "starts")
+        return {"jqn batch": batch(None), f"jqn mesh of {mesh.size}": batch(mesh), **peers}
+    ours = over_starts(lambda x0, tol: jqn.minimize(fun, x0, gtol=tol).x)
+    solvers = {"jqn vmap": ours, "jqn batch": batch(None), **peers}
     compiled = jax.jit(jax.value_and_grad(fun))
     solvers[SCIPY] = lambda x0s, tol: np.array(
         [scipy_solve(compiled, x0, gtol=tol) for x0 in np.asarray(x0s[:SCIPY_STARTS])]

@@ -20,7 +20,7 @@ def main(coordinator: str, processes: str, rank: str) -> None:
     mesh = Mesh(jax.devices(), "starts")
     # Every process makes the same call, and gets the whole result.
     found = jqn.multistart(
-        himmelblau, 1001, key=jax.random.key(0), bounds=[(-5, 5), (-5, 5)], mesh=mesh
+        himmelblau, 1000, key=jax.random.key(0), bounds=[(-5, 5), (-5, 5)], mesh=mesh
     )
     print(f"Process {rank}, on {mesh.size} devices: {found}")
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jqn._batch import minimize_batch
 from jqn._bounds import read_box, shape_of_box
@@ -161,6 +162,8 @@ def multistart(
         raise ValueError("starts has no rows. Pass at least one start, or a count to draw.")
     starts = layout.build(arrays)
     results = minimize_batch(fun, starts, args, bounds=bounds, **options)
+    if options.get("mesh") is not None and jax.process_count() > 1:
+        results = _on_every_process(results, options["mesh"])
     eligible = jnp.where(jnp.any(results.success), results.success, jnp.isfinite(results.fun))
     best = _take(results, jnp.argmin(jnp.where(eligible, results.fun, jnp.inf)))
     return MultistartResult(best, results, starts, merge_by, merge_tol)
@@ -174,6 +177,13 @@ def as_rows(tree: PyTree) -> np.ndarray:
 
 def _take(results: Result, rows: Any) -> Result:
     return jax.tree.map(lambda leaf: leaf[rows] if is_array(leaf) else leaf, results)
+
+
+def _on_every_process(results: Result, mesh: Mesh) -> Result:
+    """A whole copy for each process, since the minima are sorted out on the host."""
+    everywhere = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec())
+    gather = jax.jit(lambda leaf: leaf, out_shardings=everywhere)
+    return jax.tree.map(lambda leaf: gather(leaf) if is_array(leaf) else leaf, results)
 
 
 def _draw(count: int, key: Array | None, bounds: Any) -> PyTree:

@@ -163,5 +163,5 @@ def test_two_processes():
             worker.kill()
     assert [worker.returncode for worker in workers] == [0, 0]
     for output in outputs:
-        assert "1001 of 1001 starts converged, to 4 distinct minima" in output
+        assert "1000 of 1000 starts converged, to 4 distinct minima" in output
         assert "on 2 devices" in output

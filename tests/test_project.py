@@ -135,7 +135,7 @@ def test_quick_benchmarks_write_tables_and_plots(tmp_path):
     assert len(list(tmp_path.glob("*.json"))) == len(list(tmp_path.glob("*.md"))) == 5
     record = report.load(tmp_path / "speed-cpu2-float64-quick.json")
     assert (record["hardware"]["devices"], record["versions"]["jax"]) == (2, jax.__version__)
-    assert all(cell.startswith("100.0%") for cell in record["tables"][1].rows[0][1:4])
+    assert all(cell.startswith("100.0%") for cell in record["tables"][1].rows[0][1:3])
     assert (tmp_path / "speed-cpu2-float64-quick-bars.png").exists()
 
 

@@ -126,9 +126,8 @@ def _by_platform(fun: Function, elsewhere: Function) -> Function:
             own = {k: leaves[k] for k, mapped in enumerate(jax.tree.leaves(batched)) if mapped}
 
             def lane(row: dict[int, Any]) -> PyTree:
-                return fun(
-                    *jax.tree.unflatten(structure, [row.get(*kv) for kv in enumerate(leaves)])
-                )
+                picked = [row.get(k, leaf) for k, leaf in enumerate(leaves)]
+                return fun(*jax.tree.unflatten(structure, picked))
 
             return lax.map(lane, own)
 

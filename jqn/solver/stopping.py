@@ -150,12 +150,13 @@ class Stopping:
         self, progress: Progress, grad: Array, s: Array, y: Array, finite: Array
     ) -> Array:
         """The status after a probe `s` that changed the projected gradient `grad` by `y`."""
-        # Entry by entry, so that a stiff unknown cannot vouch for the others.
+        # Entry by entry, so that a stiff unknown cannot vouch for the others. Times the
+        # probe's share, this allows a distance of ε^0.6: some margin over a negligible step.
         ratio = self.x_eps**0.35
         stationary = finite & jnp.all(jnp.abs(grad) <= ratio * jnp.abs(y))
-        bottomed = (-dot(grad, s) <= FLOOR_RATIO * dot(y, s)) & (
-            max_norm(grad) <= FLOOR_RATIO * max_norm(y)
-        )
+        # In two norms, since the scaled one overlooks an unknown that is tiny by chance.
+        bottomed = -dot(grad, s) <= FLOOR_RATIO * dot(y, s)
+        bottomed &= max_norm(grad) <= FLOOR_RATIO * max_norm(y)
         return first_status(
             [
                 (stationary & self.by_default, Status.CONVERGED),
