@@ -53,7 +53,8 @@ def test_the_objective_is_never_evaluated_outside(search):
         jax.debug.callback(seen.append, x)
         return rosenbrock(x)
 
-    lower, upper = np.array([-1.5, -0.1, 0.3]), np.array([0.7, 2.0, 0.9])
+    # This box holds one local minimum. A second lies at x₀ < 0.
+    lower, upper = np.array([0.1, -0.1, 0.3]), np.array([0.7, 2.0, 0.9])
     run = jqn.minimize(recorded, [5, -1, 5], bounds=jqn.Bounds(lower, upper), line_search=search)
     jax.effects_barrier()
     np.testing.assert_array_equal(seen[0], [0.7, -0.1, 0.9])

@@ -15,12 +15,14 @@ from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from jqn._numerics import PyTree
+from jqn.solver.objective import trace_apart
 
 Function = Callable[..., PyTree]
 
@@ -30,7 +32,9 @@ MAX_ENTRIES = 2**15
 # From 4096 entries on, XLA hands a reduction to a library that one kernel cannot call.
 MAX_REDUCED = 4095
 
-_DTYPES = {"float32", "float64", "bool", "int32", "int64", "uint32", "int8", "uint8"}
+_DTYPES = frozenset(
+    map(np.dtype, ("float32", "float64", "bool", "int32", "int64", "uint32", "int8", "uint8"))
+)
 _OPERATION_NAMES = """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
     cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
@@ -63,20 +67,15 @@ def one_kernel(fun: Function, elsewhere: Function, *inputs: PyTree) -> PyTree:
 
     Under `vmap` the CPU runs the lanes in turn, so that none waits for another.
     """
-    on_cpu, cpu_consts, structure = _close(fun, inputs)
-    other, other_consts, _ = _close(elsewhere, inputs)
+    # A batching rule sees only explicit inputs.
+    on_cpu, cpu_consts, output = trace_apart(fun, *inputs)
+    other, other_consts, _ = trace_apart(elsewhere, *inputs)
     run = _by_platform(
         lambda consts, _, leaves: jax.core.eval_jaxpr(on_cpu, consts, *leaves),
         lambda _, consts, leaves: jax.core.eval_jaxpr(other, consts, *leaves),
     )
     arrays = lax.stop_gradient((cpu_consts, other_consts, jax.tree.leaves(inputs)))
-    return structure.unflatten(run(*arrays))
-
-
-def _close(fun: Function, inputs: PyTree) -> tuple[Jaxpr, list[Any], Any]:
-    """Set apart the arrays that `fun` closes over: a batching rule sees only explicit inputs."""
-    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*inputs)
-    return closed.jaxpr, list(closed.consts), jax.tree.structure(shapes)
+    return jax.tree.unflatten(jax.tree.structure(output), run(*arrays))
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
@@ -102,7 +101,7 @@ def _is_supported(equation: Any, most: int) -> bool:
             return False
         reduces = math.prod(arrays[2].shape) == 1
     most = min(most, MAX_REDUCED) if reduces else most
-    return all(str(a.dtype) in _DTYPES and math.prod(a.shape) <= most for a in arrays)
+    return all(a.dtype in _DTYPES and math.prod(a.shape) <= most for a in arrays)
 
 
 def _by_platform(fun: Function, elsewhere: Function) -> Function:

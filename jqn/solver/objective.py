@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Jaxpr
 
 from jqn._numerics import PyTree
 from jqn.solver.unknowns import Layout, is_array
@@ -26,7 +27,7 @@ class Objective:
     """A traced objective. All that it reads besides x comes in as `params`: first the arrays
     that the function closed over, then those of its arguments. Derivatives reach both."""
 
-    jaxpr: Any
+    jaxpr: Jaxpr
     closed_over: int
     output: Point  # the shapes and dtypes of an evaluation
     x_eps: float  # the rounding unit of the coarsest unknown
@@ -66,14 +67,21 @@ def trace(
         return Point(layout.rounded(x), value, grad, aux)
 
     x = jnp.zeros(layout.size, layout.dtype)
-    closed, output = jax.make_jaxpr(evaluate, return_shape=True)(x, *arrays)
+    jaxpr, consts, output = trace_apart(evaluate, x, *arrays)
     x_eps = max(float(jnp.finfo(dtype).eps) for dtype in layout.dtypes)
     # Half-precision unknowns rarely mean half-precision sums, but float32 ones mean float32 sums.
     value_eps = min(x_eps, float(jnp.finfo(jnp.float32).eps))
     if jnp.issubdtype(value_dtypes[0], jnp.floating):
         value_eps = max(value_eps, float(jnp.finfo(value_dtypes[0]).eps))
-    consts = list(closed.consts)
-    return Objective(closed.jaxpr, len(consts), output, x_eps, value_eps), consts
+    return Objective(jaxpr, len(consts), output, x_eps, value_eps), consts
+
+
+def trace_apart(fun: Callable[..., Any], *inputs: PyTree) -> tuple[Jaxpr, list[Any], PyTree]:
+    """The program of `fun`, the arrays that it closes over, and the shapes that it returns."""
+    closed, output = jax.make_jaxpr(fun, return_shape=True)(*inputs)
+    # A newer JAX keeps those arrays in the program too, where a tracer among them would leak.
+    jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
+    return jaxpr, list(closed.consts), output
 
 
 def _pair(output: Any, option: str, form: str) -> tuple[Any, Any]:
