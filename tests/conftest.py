@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,9 @@ os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_platforms", "cpu")
+# The suite's time goes to tracing and compiling, here and in the programs that it starts.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+gc.set_threshold(100_000)
 
 NIST = Path(__file__).parents[2] / "shared" / "nist"
 
@@ -32,7 +36,7 @@ def either_path(request, monkeypatch):
 
 @pytest.fixture(autouse=True, scope="module")
 def _compile_quickly(request):
-    """Most of the suite's time is compilation, so only one file optimises machine code."""
+    """Only one file optimises machine code."""
     in_full = request.module.__name__ == "test_platforms"
     jax.config.update("jax_disable_most_optimizations", not in_full)
     yield

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 ROOT = Path(__file__).parents[1]
 CLASSIC = ["sr1", "dfp", "bfgs", "huang"]
@@ -16,6 +17,11 @@ SEARCHES = ["wolfe", "exact", "armijo", "goldstein"]
 
 def close(actual, expected, tol=1e-8):
     np.testing.assert_allclose(actual, expected, rtol=tol, atol=tol, equal_nan=False)
+
+
+def one_of(functions):
+    """`fun(x, k)` calls the k-th, so that many cases share one compilation."""
+    return lambda x, k: lax.switch(k, list(functions), x)
 
 
 def rosenbrock(x):

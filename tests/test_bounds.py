@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import METHODS, SEARCHES, bowl, close, rosenbrock
+from support import METHODS, SEARCHES, bowl, close, one_of, rosenbrock
 
 import jqn
 from jqn import Status
@@ -152,20 +152,25 @@ def test_traced_bounds_and_a_status_where_they_cross():
     close(runs.x[::2], [[1, -1], [3, -1]])
 
 
+HARD = {
+    "linear": (lambda p: p[0] - 2 * p[1], [0.3, 0.3], [0, 1]),
+    "concave": (lambda p: -jnp.sum((p - 0.4) ** 2), [0.3, 0.5], [0, 1]),
+    "NaN on the bound": (lambda p: jnp.sum(p * jnp.log(p) + 4 * p), [0.9, 1], [np.exp(-5)] * 2),
+    "a hair from the bound": (
+        lambda p: (p[0] + 1) ** 2 + 100 * (p[1] - p[0] - 0.5) ** 2,
+        [1e-30, 0.1],
+        [0, 0.5],
+    ),
+    "no force on the bound": (lambda p: jnp.sum((p - 1) ** 2), [0.3, 0.6], [1, 1]),
+}
+ANY_HARD = one_of([fun for fun, _, _ in HARD.values()])
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize(
-    ("fun", "x0", "expected"),
-    [
-        (lambda p: p[0] - 2 * p[1], [0.3, 0.3], [0, 1]),
-        (lambda p: -jnp.sum((p - 0.4) ** 2), [0.3, 0.5], [0, 1]),
-        (lambda p: jnp.sum(p * jnp.log(p) + 4 * p), [0.9, 1], [np.exp(-5)] * 2),
-        (lambda p: (p[0] + 1) ** 2 + 100 * (p[1] - p[0] - 0.5) ** 2, [1e-30, 0.1], [0, 0.5]),
-        (lambda p: jnp.sum((p - 1) ** 2), [0.3, 0.6], [1, 1]),
-    ],
-    ids=["linear", "concave", "NaN on the bound", "a hair from the bound", "no force on the bound"],
-)
-def test_hard_bounded_cases(fun, x0, expected, dtype):
-    run = jqn.minimize(fun, np.array(x0, dtype), bounds=jqn.Bounds(0, 1))
+@pytest.mark.parametrize("case", HARD)
+def test_hard_bounded_cases(case, dtype):
+    (_, x0, expected), k = HARD[case], np.int32(list(HARD).index(case))
+    run = jqn.minimize(ANY_HARD, np.array(x0, dtype), k, bounds=jqn.Bounds(0, 1))
     assert run.success
     close(run.x, expected, 1e-6)
 

@@ -191,7 +191,7 @@ def test_unroll_to_second_order():
 @pytest.mark.parametrize(("method", "dtype"), [("bfgs", np.float32), ("lbfgs", np.float64)])
 def test_unroll_has_no_nan_from_rejected_trials_or_finished_lanes(method, dtype):
     def total(a):
-        starts = np.array([[0.9, 0.5], [0.01, 0.3], [0.021, 0.02]], dtype)
+        starts = np.array([[0.9, 0.5], [0.01, 0.3], [0.021, 0.0205]], dtype)
         fun = lambda x: jnp.sum(a * x - jnp.log(x) + 0 * jnp.sqrt(a * x))  # noqa: E731
         return jnp.mean(jqn.minimize_batch(fun, starts, method=method, diff="unroll", maxfev=100).x)
 

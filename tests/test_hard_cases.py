@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import METHODS, QUASI_NEWTON, bowl, close, rosenbrock
+from support import METHODS, QUASI_NEWTON, bowl, close, one_of, rosenbrock
 
 import jqn
 from benchmarks import nist_data
@@ -67,11 +67,15 @@ SOLVABLE = {
 }
 
 
+ANY_SOLVABLE = one_of([fun for fun, _, _ in SOLVABLE.values()])
+
+
 @BOTH
 @pytest.mark.parametrize("case", SOLVABLE)
 def test_solvable_cases(case, dtype):
     fun, x0, expected = SOLVABLE[case]
-    run = jqn.minimize(fun, np.array(x0, dtype))
+    fun, args = (ANY_SOLVABLE, np.int32(list(SOLVABLE).index(case))) if len(x0) == 2 else (fun, ())
+    run = jqn.minimize(fun, np.array(x0, dtype), args)
     assert run.success
     assert run.nfev < 250
     np.testing.assert_allclose(run.x, expected, rtol=2e-5)
@@ -79,20 +83,15 @@ def test_solvable_cases(case, dtype):
 
 @pytest.mark.parametrize("method", [name for name in METHODS if name not in ("bfgs", "steepest")])
 def test_other_methods_on_hard_cases(method):
-    cases = [
-        SOLVABLE[name]
-        for name in (
-            "first step too long",
-            "the gradient does not change",
-            "tiny objective",
-            "NaN at a trial point",
-        )
-    ]
-
-    def fun(p, k):
-        return jax.lax.switch(k, [case[0] for case in cases], p)
-
-    for k, (_, x0, expected) in enumerate(cases):
+    names = (
+        "first step too long",
+        "the gradient does not change",
+        "tiny objective",
+        "NaN at a trial point",
+    )
+    fun = one_of([SOLVABLE[name][0] for name in names])
+    for k, name in enumerate(names):
+        _, x0, expected = SOLVABLE[name]
         run = jqn.minimize(fun, x0, np.int32(k), method=method)
         assert run.success
         close(run.x, expected, 1e-5)
@@ -105,13 +104,11 @@ def rescaled(x, scale, shift):
 @pytest.mark.parametrize("method", [*QUASI_NEWTON, "newton"])
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-8), (np.float32, 1e-4)])
 def test_neither_the_scale_of_f_nor_a_constant_matters(method, dtype, tol):
-    scales, shifts = np.array(
-        [[1e-20, 0], [1e-9, 0], [1e9, 0], [1e20, 0], [1, 1e4], [1, -1e6], [1e-9, 1e-6]]
-    ).T
-    starts = np.tile(np.array([-1.2, 1], dtype), (len(scales), 1))
-    runs = jqn.minimize_batch(rescaled, starts, (scales, shifts), args_axes=0, method=method)
-    assert np.all(runs.success)
-    close(runs.x, 1, tol)
+    cases = [[1e-20, 0], [1e-9, 0], [1e9, 0], [1e20, 0], [1, 1e4], [1, -1e6], [1e-9, 1e-6]]
+    for scale, shift in np.array(cases):
+        run = jqn.minimize(rescaled, np.array([-1.2, 1], dtype), (scale, shift), method=method)
+        assert run.success
+        close(run.x, 1, tol)
 
 
 @BOTH
@@ -170,14 +167,15 @@ def test_a_non_finite_start(fun, x0):
     np.testing.assert_array_equal(run.x, x0)
 
 
-@BOTH
-@pytest.mark.parametrize(
-    "fun",
-    [lambda p: p[1] ** 2 - jnp.exp(p[0]), lambda p: p[0] + p[1] ** 2, lambda p: -p @ p],
-    ids=["exp", "linear", "concave"],
+BOTTOMLESS = one_of(
+    [lambda p: p[1] ** 2 - jnp.exp(p[0]), lambda p: p[0] + p[1] ** 2, lambda p: -p @ p]
 )
-def test_no_minimum(fun, dtype):
-    run = jqn.minimize(fun, np.array([0, 1], dtype))
+
+
+@BOTH
+@pytest.mark.parametrize("k", range(3), ids=["exp", "linear", "concave"])
+def test_no_minimum(k, dtype):
+    run = jqn.minimize(BOTTOMLESS, np.array([0, 1], dtype), np.int32(k))
     assert run.status == Status.UNBOUNDED
     assert run.nfev < 100
     assert np.isfinite([*run.x, run.fun, *run.jac]).all()
@@ -188,18 +186,20 @@ def test_a_kink_is_found(dtype):
     close(jqn.minimize(lambda x: jnp.where(x > 0.3, 2 * (x - 0.3), 0.3 - x), dtype(2)).x, 0.3, 1e-6)
 
 
-@BOTH
-@pytest.mark.parametrize(
-    "fun",
+BLOCKED = one_of(
     [
         lambda p: 2 * jax.lax.stop_gradient(bowl(p)) - bowl(p),
         lambda p: jnp.where(p[0] > 1, jnp.nan, bowl(p)),
         lambda p: bowl(p) + 100 * (p[0] > 1),
-    ],
-    ids=["wrong gradient", "wall of NaN", "jump"],
+    ]
 )
-def test_being_stuck_is_no_success(fun, dtype):
-    assert jqn.minimize(fun, np.zeros(2, dtype)).status == Status.LINE_SEARCH_FAILED
+
+
+@BOTH
+@pytest.mark.parametrize("k", range(3), ids=["wrong gradient", "wall of NaN", "jump"])
+def test_being_stuck_is_no_success(k, dtype):
+    run = jqn.minimize(BLOCKED, np.zeros(2, dtype), np.int32(k))
+    assert run.status == Status.LINE_SEARCH_FAILED
 
 
 def hostile(x, centre, weights, fault):

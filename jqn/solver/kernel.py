@@ -36,14 +36,14 @@ _DTYPES = frozenset(
     map(np.dtype, ("float32", "float64", "bool", "int32", "int64", "uint32", "int8", "uint8"))
 )
 _OPERATION_NAMES = """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
-    cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
-    custom_jvp_call custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice
-    empty2 eq erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le lgamma log
-    log1p logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min
-    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
-    tan tanh transpose unstack while xor
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos
+    cosh custom_jvp_call custom_vmap_call digamma div dot_general dynamic_slice
+    dynamic_update_slice empty2 eq erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite
+    jit le lgamma log log1p logistic lt max min mul ne neg not one_minus_square or pad polynomial
+    pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round
+    rsqrt scan select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack while xor
 """
 _OPERATIONS = frozenset(_OPERATION_NAMES.split())
 
@@ -90,6 +90,9 @@ def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
 
 def _is_supported(equation: Any, most: int) -> bool:
     name = equation.primitive.name
+    if name == "device_put":
+        # With no device named, it compiles to nothing.
+        return all(device is None for device in equation.params["devices"])
     if name not in _OPERATIONS:
         return False
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
