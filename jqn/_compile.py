@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import inspect
+import operator
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -48,40 +49,61 @@ def take_apart(tree: PyTree) -> tuple[Skeleton, list[Any]]:
     return Skeleton(treedef, fixed), [leaf for leaf in leaves if is_data(leaf)]
 
 
-# Weak, so that a closure takes its programs, and any tracers in them, to the grave.
-_PROGRAMS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+class _Programs:
+    """What was compiled for one function or object, which it does not keep alive."""
+
+    def __init__(self, owner: Any) -> None:
+        key = id(owner)
+        # So a closure takes its programs, and any tracers in them, to the grave.
+        recall = weakref.ref(owner, lambda _, known=_PROGRAMS: known.pop(key, None))  # type: ignore[misc]
+        self.run = jax.jit(functools.partial(_run, recall))
+        self.attributes: dict[str, Callable[[], Any]] = {}
+
+    def note(self, owner: Any) -> None:
+        self.attributes = {name: _refer(value) for name, value in _attributes(owner).items()}
+
+    def suit(self, owner: Any) -> bool:
+        """Whether no attribute has been assigned since. Their values are compiled in."""
+        now = _attributes(owner)
+        return now.keys() == self.attributes.keys() and all(
+            self.attributes[name]() is value for name, value in now.items()
+        )
+
+
+_PROGRAMS: dict[int, _Programs] = {}
 
 
 def call_compiled(work: Callable[..., Any], fun: Callable[..., Any], *inputs: PyTree) -> Any:
     """`work(fun, *inputs)` under `jit`. `fun` may be a method, or a pytree such as a model."""
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), but is a {type(fun).__name__}.")
-    if inspect.ismethod(fun):
-        inputs, fun = ((fun.__self__,), *inputs), fun.__func__
-    elif jax.tree_util.all_leaves([fun]) and _is_weak_key(fun):
-        inputs = ((), *inputs)
-    else:
-        fun, inputs = _call, ((fun,), *inputs)
-    skeleton, arrays = take_apart((work, inputs))
+    call, owner = (fun.__func__, fun.__self__) if inspect.ismethod(fun) else (operator.call, fun)
+    bound: tuple[Any, ...] = ()
+    if not (jax.tree_util.all_leaves([owner]) and isinstance(_refer(owner), weakref.ref)):
+        call, owner, bound = operator.call, call, (owner,)
+    skeleton, arrays = take_apart((work, call, bound, inputs))
     if not skeleton.is_reusable():
-        return jax.jit(lambda arrays: _run(lambda: fun, skeleton, arrays))(arrays)
-    if fun not in _PROGRAMS:
-        _PROGRAMS[fun] = jax.jit(functools.partial(_run, weakref.ref(fun)))
-    return _PROGRAMS[fun](skeleton, arrays)
+        return jax.jit(lambda arrays: _run(lambda: owner, skeleton, arrays))(arrays)
+    programs = _PROGRAMS.get(id(owner))
+    if programs is None or not programs.suit(owner):
+        programs = _PROGRAMS[id(owner)] = _Programs(owner)
+    result = programs.run(skeleton, arrays)
+    programs.note(owner)
+    return result
 
 
 def _run(recall: Callable[[], Any], skeleton: Skeleton, arrays: list[Any]) -> Any:
-    work, (bound, *inputs) = skeleton.fill(arrays)
-    return work(functools.partial(recall(), *bound), *inputs)
+    work, call, bound, inputs = skeleton.fill(arrays)
+    return work(functools.partial(call, recall(), *bound), *inputs)
 
 
-def _call(fun: Callable[..., Any], *args: Any) -> Any:
-    return fun(*args)
+def _attributes(owner: Any) -> Mapping[str, Any]:
+    return getattr(owner, "__dict__", {})
 
 
-def _is_weak_key(fun: Any) -> bool:
+def _refer(value: Any) -> Callable[[], Any]:
+    """A reference to `value`: a weak one, if its type allows."""
     try:
-        hash(weakref.ref(fun))
+        return weakref.ref(value)
     except TypeError:
-        return False
-    return True
+        return lambda: value

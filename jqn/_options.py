@@ -49,9 +49,8 @@ def read_parts(method: Any, line_search: Any) -> tuple[Method, LineSearch]:
         return method, suited
     search = look_up("line_search", line_search, LineSearch, SEARCHES)  # type: ignore[type-abstract]
     # A name leaves the constants open, so the method's own apply.
-    return method, suited if isinstance(line_search, str) and type(search) is type(
-        suited
-    ) else search
+    same_kind = isinstance(line_search, str) and type(search) is type(suited)
+    return method, suited if same_kind else search
 
 
 def read_options(

@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -10,9 +11,10 @@ os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_platforms", "cpu")
-# The suite's time goes to tracing and compiling, here and in the programs that it starts.
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+# The suite's time goes to tracing and compiling. The older emitters take a third less.
 gc.set_threshold(100_000)
+if jaxlib.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 NIST = Path(__file__).parents[2] / "shared" / "nist"
 

@@ -1,5 +1,6 @@
 """The main call: its options, its counts, and how it compiles."""
 
+import dataclasses
 import gc
 import weakref
 
@@ -68,20 +69,39 @@ def test_the_objective_is_traced_and_compiled_once():
     assert jax.jit(lambda x: jqn.minimize(fun, x, 0.5)).lower(START).as_text().count("atan") == 1
 
 
-def test_a_method_of_an_object_is_compiled_once_too():
-    traces = []
-
-    @jax.tree_util.register_static
+def test_a_method_of_an_object_is_compiled_once_until_the_object_changes():
+    @dataclasses.dataclass
     class Model:
-        __slots__ = ()
+        shift: float = 0.0
+        traces: int = 0
 
         def loss(self, x):
-            traces.append(x)
-            return bowl(x)
+            self.traces += 1
+            return bowl(x - self.shift)
 
     model = Model()
+    model.compiled = jax.jit(model.loss)
     for _ in range(2):
         close(jqn.minimize(model.loss, START).x, [3, -1])
+    assert model.traces == 1
+    model.shift = 1.0
+    close(jqn.minimize(model.loss, START).x, [4, 0])
+
+    reference = weakref.ref(model)
+    del model
+    gc.collect()
+    assert reference() is None
+
+
+def test_the_arrays_of_a_callable_pytree_are_data():
+    traces = []
+
+    def fun(shift, x):
+        traces.append(x)
+        return bowl(x - shift)
+
+    for shift in (1.0, 2.0):
+        close(jqn.minimize(jax.tree_util.Partial(fun, shift), START).x, [3 + shift, shift - 1])
     assert len(traces) == 1
 
 
