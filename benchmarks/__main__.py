@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -53,6 +54,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     # The accuracy suites call compiled objectives from inside a solver, which must not queue.
     # CPU devices, though, work side by side only if they queue.
     jax.config.update("jax_cpu_enable_async_dispatch", options.devices > 1)
+    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) == 1:
+        # With one thread, XLA would wait on itself in such a call.
+        os.environ.setdefault("PJRT_NPROC", "2")
     devices = find_devices(options.device, options.devices)
     run = Run(devices, options.dtype, options.quick, options.data, options.targets)
     for name in options.suites or SUITES:

@@ -15,11 +15,13 @@ def seconds(call: Callable[[], Any]) -> float:
 
 def race(calls: Mapping[str, Callable[[], Any]], quick: bool) -> dict[str, float]:
     """The best time of each call, after a warm-up. They take turns, so all meet the same load."""
-    warm = {name: seconds(call) for name, call in calls.items()}
+    for call in calls.values():
+        seconds(call)
     times: dict[str, list[float]] = {name: [] for name in calls}
-    for turn in range(1 if quick else 7):
+    for turn in range(1 if quick else 40):
         for name, call in calls.items():
-            if turn < 2 or warm[name] < 1:
+            # A short call is more at the mercy of other load, and cheap to repeat.
+            if turn < 2 or sum(times[name]) < 2:
                 times[name].append(seconds(call))
     return {name: min(taken) for name, taken in times.items()}
 

@@ -19,6 +19,19 @@ if jaxlib.__version__.startswith("0.10."):
 NIST = Path(__file__).parents[2] / "shared" / "nist"
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _share_compilations(tmp_path_factory, worker_id):
+    """One cache for this run's workers, and for the programs that they start."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base if worker_id == "master" else base.parent) / "compiled"
+    for name, value in [
+        ("jax_compilation_cache_dir", str(folder)),
+        ("jax_persistent_cache_min_compile_time_secs", 0),
+    ]:
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+
+
 @pytest.fixture
 def nist_folder():
     folder = Path(os.environ.get("JQN_NIST_DATA", NIST))
@@ -41,6 +54,7 @@ def _compile_quickly(request):
     """Only one file optimises machine code."""
     in_full = request.module.__name__ == "test_platforms"
     jax.config.update("jax_disable_most_optimizations", not in_full)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not in_full)
     yield
     # Thousands of compiled programs would exhaust the memory maps of a process.
     jax.clear_caches()

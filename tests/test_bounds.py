@@ -31,14 +31,13 @@ def test_against_lsq_linear(method):
         lower[0], upper[1] = -np.inf, np.inf
         expected = scipy.optimize.lsq_linear(A, b, (lower, upper), method="bvls", tol=1e-15)
         corner = np.where(np.isfinite(lower), lower, upper)
-        starts = np.array(
-            [np.zeros(n), corner, np.where(np.arange(n) % 3, 0, corner), 10 * rng.normal(size=n)]
-        )
-        runs = jqn.minimize_batch(
-            least_squares, starts, (A, b), bounds=jqn.Bounds(lower, upper), method=method
-        )
-        assert np.all(runs.success)
-        for x in runs.x:
+        on_some = np.where(np.arange(n) % 3, 0, corner)
+        for x0 in (np.zeros(n), corner, on_some, 10 * rng.normal(size=n)):
+            run = jqn.minimize(
+                least_squares, x0, (A, b), bounds=jqn.Bounds(lower, upper), method=method
+            )
+            assert run.success
+            x = np.asarray(run.x)
             close(x, expected.x, 1e-5)
             np.testing.assert_array_equal(
                 (x == upper).astype(int) - (x == lower), expected.active_mask

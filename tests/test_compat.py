@@ -37,7 +37,7 @@ def test_the_same_signature():
 )
 def test_the_same_fields_and_status_codes(fun, method, options):
     ours, theirs = (
-        f(fun, START, method=method, options=options)
+        jax.jit(lambda x0, f=f: f(fun, x0, method=method, options=options))(START)
         for f in (jqn.compat.minimize, jax.scipy.optimize.minimize)
     )
     assert jax.tree.structure(ours) == jax.tree.structure(theirs)

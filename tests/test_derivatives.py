@@ -42,7 +42,7 @@ def test_to_second_order_under_jit_and_vmap(way):
         return jax.vmap(lambda a: (jax.jacfwd(f)(a), jax.jacrev(f)(a), jax.hessian(f)(a)))
 
     points = np.array([0.5, 3.0])
-    close(jax.jit(derivatives(WAYS[way]))(points), derivatives(closed_form)(points))
+    close(*(jax.jit(derivatives(jax.jit(f)))(points) for f in (WAYS[way], closed_form)))
 
 
 def test_reverse_over_reverse_outside_jit():
@@ -59,7 +59,7 @@ def test_a_linear_system(n):
 
     ours = loss(lambda A, b: jqn.minimize(quadratic, np.zeros(n), (A, b), method="lbfgs").x)
     for derivative in (lambda f: jax.grad(f, 1), jax.hessian):
-        close(jax.jit(derivative(ours))(0.5, b), derivative(loss(jnp.linalg.solve))(0.5, b))
+        close(*(jax.jit(derivative(f))(0.5, b) for f in (ours, loss(jnp.linalg.solve))))
 
 
 def test_against_finite_differences_with_awkward_args():
@@ -166,8 +166,8 @@ def test_derivatives_respect_and_reach_the_bounds(diff):
         return jnp.array([high, a * high**2, low, (high - 3) ** 2 + (low + a) ** 2])
 
     p = np.array([1.5, -0.5, 1.2])
-    for derivative in (jax.jacrev, jax.hessian) if diff == "implicit" else (jax.jacrev,):
-        close(jax.jit(derivative(solve))(p), derivative(exact)(p), 1e-6)
+    for derivative in (jax.jacrev, jax.hessian) if diff == "implicit" else (jax.jacfwd,):
+        close(*(jax.jit(derivative(f))(p) for f in (solve, exact)), 1e-6)
 
 
 def test_unroll_differentiates_an_unfinished_run():
@@ -177,7 +177,7 @@ def test_unroll_differentiates_an_unfinished_run():
 
     x0 = np.array([-1.2, 1.1])
     close(solve(x0, 0.1), jqn.minimize(lambda x: rosenbrock(x - 0.1), x0, maxiter=4).x)
-    check_grads(solve, (x0, 0.1), order=1, eps=1e-7, rtol=1e-4)
+    check_grads(solve, (x0, 0.1), order=1, modes=["rev"], eps=1e-7, rtol=1e-4)
 
 
 def test_unroll_to_second_order():

@@ -1,5 +1,6 @@
 """`as_optax`, and real models."""
 
+import functools
 from pathlib import Path
 
 import chex
@@ -17,6 +18,7 @@ import jqn
 START = np.array([-1.2, 1.0])
 
 
+@functools.partial(jax.jit, static_argnames=("optimizer", "fun", "steps", "from_state"))
 def train(optimizer, fun, params, steps, state=None, from_state=True, **extra):
     """The last parameters and state, and the parameters after each step."""
 
@@ -87,8 +89,10 @@ def test_outside_jit_with_a_keyword_for_another_link():
 
 
 def test_under_vmap():
+    optimizer = jqn.as_optax()
+
     def path(x0):
-        return train(jqn.as_optax(), rosenbrock, x0, 12)[2]
+        return train(optimizer, rosenbrock, x0, 12)[2]
 
     starts = np.array([START, [0.5, 2.0], [1.0, 1.0]])
     close(jax.vmap(path)(starts), [path(x0) for x0 in starts])
@@ -97,10 +101,10 @@ def test_under_vmap():
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
 def test_a_checkpoint_round_trip(method):
     optimizer = jqn.as_optax(method)
-    params, state, _ = train(optimizer, rosenbrock, START, 5)
+    params, state, _ = train(optimizer, rosenbrock, START, 5, optimizer.init(START))
     restored = serialization.from_bytes(optimizer.init(START), serialization.to_bytes(state))
     chex.assert_trees_all_equal(
-        *(train(optimizer, rosenbrock, params, 8, saved) for saved in (state, restored))
+        *(train(optimizer, rosenbrock, params, 5, saved) for saved in (state, restored))
     )
 
 

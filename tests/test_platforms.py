@@ -1,5 +1,6 @@
 """What is compiled for each platform. None of it needs a GPU."""
 
+import os
 import re
 
 import jax
@@ -14,6 +15,9 @@ from jqn.solver import kernel
 from jqn.solver.pool import choose_width
 
 TAG = "xla_cpu_small_call"
+# Undoes the flag that conftest.py may have set.
+EMITTERS = "xla_cpu_use_fusion_emitters"
+AS_FOR_USERS = {EMITTERS: True} if EMITTERS in os.environ.get("XLA_FLAGS", "") else {}
 
 
 def assert_fit_for_accelerators(fun, *inputs):
@@ -128,7 +132,7 @@ def test_one_kernel_takes_what_it_can_compile_and_gets_it_right(term, joins, dty
     if not kernel.fits_one_kernel(jnp.sin, x0):
         pytest.skip("single kernels are off, or not tested with this jaxlib")
     assert kernel.fits_one_kernel(jax.value_and_grad(fun), x0) == joins
-    compiled = jax.jit(lambda x: jqn.minimize(fun, x)).lower(x0).compile()
+    compiled = jax.jit(lambda x: jqn.minimize(fun, x)).lower(x0).compile(AS_FOR_USERS)
     assert TAG in compiled.as_text()
     run = compiled(x0)
     value, grad = jax.jit(jax.value_and_grad(fun))(run.x)

@@ -18,7 +18,7 @@ from matplotlib import pyplot
 from support import ROOT, close, python
 
 import jqn
-from benchmarks import oracle, report, scores
+from benchmarks import cutest, nist, oracle, report, scores
 
 MODULES = [module.name for module in pkgutil.walk_packages(jqn.__path__, "jqn.")]
 PAGES = [
@@ -110,27 +110,16 @@ def test_the_logistic_example():
     assert losses[-1] < 0.6 * losses[0]
 
 
-def test_the_network_example():
+def test_the_network_example(monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "False")
     rows = python("-m", "examples.pinn", 1500).splitlines()[1:]
     assert rows[-1].startswith("SSBroyden")
     assert float(rows[-1].split()[-1]) > 100
 
 
 def test_quick_benchmarks_write_tables_and_plots(tmp_path):
-    printed = python(
-        "-m",
-        "benchmarks",
-        "speed",
-        "scale",
-        "gradient",
-        "lbfgs",
-        "bounded",
-        "--quick",
-        "--devices",
-        2,
-        "--out",
-        tmp_path,
-    )
+    suites = ("speed", "scale", "gradient", "lbfgs", "bounded")
+    printed = python("-m", "benchmarks", *suites, "--quick", "--devices", 2, "--out", tmp_path)
     assert "| jqn mesh of 2 |" in printed
     assert len(list(tmp_path.glob("*.json"))) == len(list(tmp_path.glob("*.md"))) == 5
     record = report.load(tmp_path / "speed-cpu2-float64-quick.json")
@@ -145,21 +134,19 @@ def test_the_quick_nist_benchmark(tmp_path, nist_folder):
     )
 
 
-@pytest.mark.parametrize(
-    ("arguments", "words"),
-    [
-        (["--device", "gpu"], r"no GPU.*\[cuda"),
-        (["nist", "--data", "nowhere"], "--data"),
-        (["cutest", "--targets", "nowhere"], "--targets"),
-    ],
-)
-def test_benchmarks_say_what_is_missing(arguments, words, monkeypatch):
+def test_benchmarks_say_what_to_install_for_a_gpu(monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    done = subprocess.run(
-        [sys.executable, "-m", "benchmarks", *arguments], cwd=ROOT, capture_output=True, text=True
-    )
+    command = [sys.executable, "-m", "benchmarks", "--device", "gpu"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 1
-    assert re.search(words, done.stderr)
+    assert re.search(r"no GPU.*\[cuda", done.stderr)
+
+
+@pytest.mark.parametrize(("suite", "flag"), [(nist, "--data"), (cutest, "--targets")])
+def test_benchmarks_say_which_data_is_missing(suite, flag, tmp_path):
+    run = report.Run(jax.devices()[:1], "float64", True, tmp_path, tmp_path / "targets.csv")
+    with pytest.raises(report.Unavailable, match=flag):
+        suite.measure(run)
 
 
 def test_scoring():

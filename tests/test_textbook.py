@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from support import close, positive_definite, quadratic, rosenbrock
 
 import jqn
@@ -154,8 +155,8 @@ def test_newton_shifts_an_indefinite_hessian_by_a_multiple_of_the_identity():
     x0 = np.array([0.0, 1.0, 2.0])
     run = jqn.minimize(rosenbrock, x0, method="newton", history=2)
     direction = (run.history.x[1] - x0) / run.history.step_size[1]
-    hessian = jax.hessian(rosenbrock)(x0)
-    shifts = (-jax.grad(rosenbrock)(x0) - hessian @ direction) / direction
+    hessian = scipy.optimize.rosen_hess(x0)
+    shifts = (-scipy.optimize.rosen_der(x0) - hessian @ direction) / direction
     close(shifts, np.full(3, shifts[0]))
     assert shifts[0] > -np.linalg.eigvalsh(hessian)[0] > 0
     close(run.x, np.ones(3))
