@@ -138,6 +138,14 @@ def test_vmap_over_sharded_starts():
     close(jax.jit(jax.vmap(lambda x0: jqn.minimize(rosenbrock, x0).x))(starts), 1)
 
 
+def test_sharded_data_and_unknowns():
+    rows = NamedSharding(Mesh(jax.devices(), "rows"), PartitionSpec("rows"))
+    data = np.random.default_rng(0).normal(size=(8, 4))
+    x0, spread = jax.device_put((np.zeros(4), data), rows)
+    close(jqn.minimize(lambda x, data: jnp.sum((data - x) ** 2), x0, spread).x, data.mean(axis=0))
+    close(jqn.minimize_batch(lambda x: jnp.sum(jnp.cosh(x - 1)), spread).x, 1)
+
+
 def test_inside_a_shard_map_of_the_user():
     rows = PartitionSpec("starts")
     solve = jax.vmap(lambda centre: jqn.minimize(lambda x: jnp.cosh(x - centre), 0.0).x)

@@ -26,7 +26,8 @@ from jqn.solver.objective import trace_apart
 
 Function = Callable[..., PyTree]
 
-NEWEST_TESTED = (0, 12)
+# Under 0.7, XLA aborts on a call with sharded inputs.
+OLDEST_TESTED, NEWEST_TESTED = (0, 10), (0, 12)
 # Past this many entries in one array, threads win back more than launches cost.
 MAX_ENTRIES = 2**15
 # From 4096 entries on, XLA hands a reduction to a library that one kernel cannot call.
@@ -57,7 +58,7 @@ def fastest(fun: Function, *inputs: PyTree) -> PyTree:
 def fits_one_kernel(fun: Function, *inputs: PyTree, most: int = MAX_ENTRIES) -> bool:
     """Whether `fun` can be compiled as one kernel, with no array of over `most` entries."""
     version = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
-    if version > NEWEST_TESTED or os.environ.get("JQN_SINGLE_KERNEL") == "0":
+    if not OLDEST_TESTED <= version <= NEWEST_TESTED or os.environ.get("JQN_SINGLE_KERNEL") == "0":
         return False
     return all(_is_supported(e, most) for e in _equations(jax.make_jaxpr(fun)(*inputs).jaxpr))
 
