@@ -40,9 +40,10 @@ def test_eager_jit_vmap_and_batch_agree(fun):
     def solve(x0, centre):
         return jqn.minimize(fun, x0, centre, **OPTIONS)
 
-    one_by_one = jax.tree.map(lambda *rows: np.stack(rows), *map(solve, starts, centres))
+    runs = jax.device_get(list(map(jax.jit(solve), starts, centres)))
+    one_by_one = jax.tree.map(lambda *rows: np.stack(rows), *runs)
     assert np.all(one_by_one.success)
-    assert_same(jax.jit(solve)(starts[5], centres[5]), solve(starts[5], centres[5]))
+    assert_same(solve(starts[5], centres[5]), runs[5])
     assert_same(jax.vmap(solve)(starts, centres), one_by_one)
     assert_same(jqn.minimize_batch(fun, starts, centres, args_axes=0, **OPTIONS), one_by_one)
 

@@ -81,24 +81,26 @@ def test_solvable_cases(case, dtype):
     np.testing.assert_allclose(run.x, expected, rtol=2e-5)
 
 
+FOR_ALL_METHODS = (
+    "first step too long",
+    "the gradient does not change",
+    "tiny objective",
+    "NaN at a trial point",
+)
+CASE_OR_ROSENBROCK = one_of([*(SOLVABLE[name][0] for name in FOR_ALL_METHODS), rosenbrock])
+
+
+def rescaled(x, k, scale, shift):
+    return scale.astype(x.dtype) * CASE_OR_ROSENBROCK(x, k) + shift.astype(x.dtype)
+
+
 @pytest.mark.parametrize("method", [name for name in METHODS if name not in ("bfgs", "steepest")])
 def test_other_methods_on_hard_cases(method):
-    names = (
-        "first step too long",
-        "the gradient does not change",
-        "tiny objective",
-        "NaN at a trial point",
-    )
-    fun = one_of([SOLVABLE[name][0] for name in names])
-    for k, name in enumerate(names):
+    for k, name in enumerate(FOR_ALL_METHODS):
         _, x0, expected = SOLVABLE[name]
-        run = jqn.minimize(fun, x0, np.int32(k), method=method)
+        run = jqn.minimize(rescaled, x0, (np.int32(k), np.float64(1), np.float64(0)), method=method)
         assert run.success
         close(run.x, expected, 1e-5)
-
-
-def rescaled(x, scale, shift):
-    return scale.astype(x.dtype) * rosenbrock(x) + shift.astype(x.dtype)
 
 
 @pytest.mark.parametrize("method", [*QUASI_NEWTON, "newton"])
@@ -106,7 +108,8 @@ def rescaled(x, scale, shift):
 def test_neither_the_scale_of_f_nor_a_constant_matters(method, dtype, tol):
     cases = [[1e-20, 0], [1e-9, 0], [1e9, 0], [1e20, 0], [1, 1e4], [1, -1e6], [1e-9, 1e-6]]
     for scale, shift in np.array(cases):
-        run = jqn.minimize(rescaled, np.array([-1.2, 1], dtype), (scale, shift), method=method)
+        args = np.int32(len(FOR_ALL_METHODS)), scale, shift
+        run = jqn.minimize(rescaled, np.array([-1.2, 1], dtype), args, method=method)
         assert run.success
         close(run.x, 1, tol)
 
@@ -260,7 +263,7 @@ def test_whatever_the_objective_returns_the_result_is_sound(method, search, dtyp
 @pytest.mark.parametrize(
     ("name", "dtype", "digits"),
     [
-        # From its first start ENSO leads to another local minimum.
+        # From its first start, rounding decides which of several minima ENSO leads to.
         *((name, np.float64, 4) for name in nist_data.MODELS if name != "ENSO"),
         *((name, np.float32, 3) for name in ("Misra1a", "Chwirut2", "DanWood")),
     ],

@@ -78,10 +78,13 @@ def test_scipy_bounds_give_the_shape_too():
     )
 
 
-@pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e4)])
-def test_minima_are_told_apart_at_any_scale(scale, shift):
-    starts = shift + scale * np.linspace(-2, 2, 20)
-    assert len(jqn.multistart(lambda x: two_wells((x - shift) / scale), starts).counts) == 2
+def test_minima_are_told_apart_at_any_scale():
+    def fun(x, scale, shift):
+        return two_wells((x - shift) / scale)
+
+    for scale, shift in [(1e-6, 0.0), (1e6, 0.0), (1.0, 1e4)]:
+        starts = shift + scale * np.linspace(-2, 2, 20)
+        assert len(jqn.multistart(fun, starts, (scale, shift)).counts) == 2
 
 
 def test_ways_to_merge():

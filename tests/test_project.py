@@ -6,6 +6,7 @@ import importlib
 import inspect
 import pkgutil
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -20,6 +21,7 @@ from support import ROOT, close, python
 import jqn
 from benchmarks import cutest, nist, oracle, report, scores
 
+EXAMPLES = ROOT / "examples"
 MODULES = [module.name for module in pkgutil.walk_packages(jqn.__path__, "jqn.")]
 PAGES = [
     page
@@ -56,11 +58,27 @@ def test_docstring_examples(name):
     assert outcome.failed == 0
 
 
+@pytest.fixture
+def run_as_script(capsys, monkeypatch):
+    """Returns what a script prints. It starts in float32, as a new program does."""
+
+    def run(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [str(script), *map(str, arguments)])
+        runpy.run_path(str(script), run_name="__main__")
+        return capsys.readouterr().out
+
+    jax.config.update("jax_enable_x64", False)
+    yield run
+    jax.config.update("jax_enable_x64", True)
+    pyplot.close("all")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_in_the_docs(page):
+def test_code_in_the_docs(page, run_as_script, tmp_path):
     """The blocks of a page run as one program. A comment after `print` is what it prints."""
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    printed = python("-c", code)
+    (tmp_path / "page.py").write_text(code)
+    printed = run_as_script(tmp_path / "page.py")
     promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
     assert promised
     for line in promised:
@@ -88,22 +106,21 @@ def test_imports_point_one_way():
                 assert layer(node.module) <= layer(name), f"{name} imports {node.module}"
 
 
-def test_the_demo_finds_the_published_minimum():
-    rows = re.findall(
-        r"^(\w+) +-44\.326801 ", python("-m", "examples.lennard_jones", 150), re.MULTILINE
-    )
+def test_the_demo_finds_the_published_minimum(run_as_script):
+    printed = run_as_script(EXAMPLES / "lennard_jones.py", 150)
+    rows = re.findall(r"^(\w+) +-44\.326801 ", printed, re.MULTILINE)
     assert rows == ["sr1", "dfp", "bfgs", "huang"]
 
 
-def test_the_textbook_example(tmp_path):
-    printed = python("-m", "examples.textbook", tmp_path)
+def test_the_textbook_example(run_as_script, tmp_path):
+    printed = run_as_script(EXAMPLES / "textbook.py", tmp_path)
     for words in ("1.083", "[-0.230769, -1.61538]", "‖g‖ = 5.657", "saddle", "4 distinct minima"):
         assert words in printed
     assert pyplot.imread(tmp_path / "textbook.png").std() > 0
 
 
-def test_the_logistic_example():
-    lines = python("-m", "examples.logistic").splitlines()
+def test_the_logistic_example(run_as_script):
+    lines = run_as_script(EXAMPLES / "logistic.py").splitlines()
     assert float(lines[0].split()[-1]) < 1e-7
     losses = np.loadtxt(lines[3:])[:, 2]
     assert np.all(np.diff(losses) <= 0)

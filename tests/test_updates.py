@@ -2,10 +2,10 @@
 
 import functools
 
-import jax
 import numpy as np
 import pytest
 import support
+from scipy.optimize import rosen_der
 from support import close, positive_definite, rosenbrock
 
 import jqn
@@ -120,7 +120,7 @@ def test_the_solver_applies_the_formula_at_every_step(method, reference):
     run = jqn.minimize(
         rosenbrock, [-1.2, 1, 0.5], method=method, hess_inv0=0.01, maxiter=10, history=11
     )
-    H, grads = 0.01 * np.eye(3), jax.vmap(jax.grad(rosenbrock))(run.history.x)
+    H, grads = 0.01 * np.eye(3), rosen_der(np.asarray(run.history.x).T).T
     for s, y in zip(np.diff(run.history.x, axis=0), np.diff(grads, axis=0), strict=True):
         H = reference(H, s, y)
     close(run.hess_inv, H, 1e-7)
@@ -130,7 +130,7 @@ def test_lbfgs_is_bfgs_over_its_last_steps():
     run = jqn.minimize(
         rosenbrock, [-1.2, 1, 0.5, 2], method=jqn.LBFGS(3), hess_inv0=0.01, history=9
     )
-    grads = np.asarray(jax.vmap(jax.grad(rosenbrock))(run.history.x))
+    grads = rosen_der(np.asarray(run.history.x).T).T
     steps, changes = np.diff(run.history.x, axis=0), np.diff(grads, axis=0)
     for k in range(8):
         H = 0.01 * np.eye(4)
