@@ -9,6 +9,9 @@ from jax.test_util import check_grads
 from support import close, positive_definite, quadratic, rosenbrock
 
 import jqn
+from jqn.derivatives.hessian import MAX_DIRECT_SIZE
+
+LARGE = MAX_DIRECT_SIZE + 1
 
 
 def logarithm(x, a):
@@ -49,7 +52,7 @@ def test_reverse_over_reverse_outside_jit():
     close(jax.jacrev(jax.jacrev(jax.jit(WAYS["closure"])))(2.0), jax.hessian(closed_form)(2.0))
 
 
-@pytest.mark.parametrize("n", [6, 300], ids=["direct", "iterative"])
+@pytest.mark.parametrize("n", [6, LARGE], ids=["direct", "iterative"])
 def test_a_linear_system(n):
     rng = np.random.default_rng(0)
     A, b, weights = positive_definite(rng, n), *rng.normal(size=(2, n))
@@ -105,7 +108,7 @@ def test_shared_and_own_arguments_of_a_batch(mesh):
         (lambda x, a: (x[0] * x[1] - a) ** 2, [3.0, 1], {"gtol": 1e-6}),
         (lambda x, a: jnp.sum((x - a) ** 4), [3.0, 2], {}),
         (lambda x, a: (x[0] - a) ** 2 - x[1] ** 2, [3.0, 0], {}),
-        (lambda x, a: jnp.sum((x[1:] - x[:-1] - a / 300) ** 2), np.zeros(300), {}),
+        (lambda x, a: jnp.sum((x[1:] - x[:-1] - a / LARGE) ** 2), np.zeros(LARGE), {}),
     ],
     ids=["unfinished", "flat valley", "curved ridge", "quartic", "saddle", "flat and large"],
 )

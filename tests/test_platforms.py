@@ -12,6 +12,7 @@ from jax import lax
 from support import METHODS, close, rosenbrock
 
 import jqn
+from jqn.derivatives.hessian import MAX_DIRECT_SIZE
 from jqn.solver import kernel
 from jqn.solver.pool import choose_width
 
@@ -42,7 +43,7 @@ def test_each_method_lowers_for_cuda_and_tpu(method):
     assert_fit_for_accelerators(solve, np.zeros((4, 3), np.float32))
 
 
-@pytest.mark.parametrize("n", [3, 300])
+@pytest.mark.parametrize("n", [3, MAX_DIRECT_SIZE + 1])
 def test_derivatives_lower_too(n):
     def first(a):
         return jqn.minimize(lambda x: rosenbrock(x - a), jnp.zeros(n, a.dtype)).x[0]

@@ -12,7 +12,7 @@ from jqn._numerics import divide, dot, epsilon, in_any_lane, irregular, max_norm
 
 # Up to here, forming and factoring the Hessian costs about what conjugate gradients would,
 # and copes with far worse conditioning.
-MAX_DIRECT_SIZE = 256
+MAX_DIRECT_SIZE = 512
 
 Operator = Callable[[Array], Array]
 
@@ -34,10 +34,11 @@ def invert(gradient: Operator, x: Array, free: Array, project: Operator, eps: fl
     product = hessian_product(gradient, x, free)
     apply, definite = (_by_cholesky if x.size <= MAX_DIRECT_SIZE else _by_cg)(product, x, eps)
     # Solving for an arbitrary vector brings out the direction of least curvature.
-    softest = apply(jnp.where(free, irregular(x), 0))
-    softest = divide(softest, max_norm(softest))
+    load = jnp.where(free, irregular(x), 0)
+    softest = apply(load)
+    load, softest = (divide(v, max_norm(softest)) for v in (load, softest))
     closer = project(x - apply(jnp.where(free, gradient(x), 0)))
-    here, there = (dot(softest, hessian_product(gradient, p, free)(softest)) for p in (x, closer))
+    here, there = dot(softest, load), dot(softest, hessian_product(gradient, closer, free)(softest))
     return Inverse(apply, definite & (jnp.abs(there - here) <= here / 4))
 
 
