@@ -11,7 +11,7 @@ os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_platforms", "cpu")
-# The suite's time goes to tracing and compiling. The older emitters take a third less.
+# The suite's time goes to tracing and compiling. The older emitters take a fifth less.
 gc.set_threshold(100_000)
 if jaxlib.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

@@ -159,3 +159,15 @@ def test_sizes_at_the_edges_of_one_kernel(n, method):
 def test_an_untested_jaxlib_takes_the_portable_path(monkeypatch):
     monkeypatch.setattr(kernel, "NEWEST_TESTED", (0, 1))
     assert TAG not in jax.jit(lambda x: jqn.minimize(lambda x: x**2, x)).lower(1.0).as_text()
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_a_small_batch_needs_no_pool_on_any_number_of_devices(spread):
+    if not kernel.fits_one_kernel(jnp.sin, 1.0):
+        pytest.skip("single kernels are off, or not tested with this jaxlib")
+    mesh = jax.make_mesh((2,), ("starts",)) if spread else None
+    solve = jax.jit(lambda x0s: jqn.minimize_batch(rosenbrock, x0s, mesh=mesh).x)
+    text = solve.lower(np.zeros((8, 2))).as_text()
+    assert TAG in text
+    # The pool stores its results by scatters.
+    assert "stablehlo.scatter" not in text

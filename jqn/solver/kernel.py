@@ -94,6 +94,9 @@ def _is_supported(equation: Any, most: int) -> bool:
     if name == "device_put":
         # With no device named, it compiles to nothing.
         return all(device is None for device in equation.params["devices"])
+    if name == "reshard":
+        # `full_like` leaves one inside `shard_map`, where it moves nothing.
+        return bool(equation.params["dst_sharding"].mesh.are_all_axes_manual)
     if name not in _OPERATIONS:
         return False
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
