@@ -106,11 +106,13 @@ def _solve(
     ]
     task, closed_over = trace_task(fun, layout, skeleton, one_run, options)
 
-    def params_for(row: dict[int, Array]) -> list[Array]:
-        return closed_over + [row.get(k, array) for k, array in enumerate(arrays)]
+    def params_for(shared: PyTree, row: dict[int, Array]) -> list[Array]:
+        closed_over, common = shared
+        return closed_over + [(common | row)[k] for k in range(len(arrays))]
 
+    shared = closed_over, {k: array for k, array in enumerate(arrays) if k not in own}
     starts = layout.join(x0s, batch=(len(x0s[0]),))
-    run = functools.partial(_run, task, params_for)
+    run = functools.partial(_run, task, params_for, shared)
     result = (
         run(starts, own) if mesh is None or not len(starts) else _spread(run, mesh, starts, own)
     )
@@ -118,24 +120,25 @@ def _solve(
 
 
 def _run(
-    task: Task, params_for: Callable[[PyTree], list[Array]], starts: Array, own: PyTree
+    task: Task,
+    params_for: Callable[[PyTree, PyTree], list[Array]],
+    shared: PyTree,
+    starts: Array,
+    own: PyTree,
 ) -> Result:
     if task.options.unroll:
-        return jax.vmap(lambda x, row: task.unroll(x, params_for(row)))(starts, own)
-    fixed = task.detached()
+        return jax.vmap(lambda x, row: task.unroll(x, params_for(shared, row)))(starts, own)
+    # Detached outside the loop, which JAX would otherwise still differentiate.
+    fixed, fixed_params = task.detached(), functools.partial(params_for, lax.stop_gradient(shared))
 
     @jax.jit
     def one_run(start: tuple[Array, PyTree]) -> Result:
-        return fixed.run(start[0], lax.stop_gradient(params_for(start[1])))
+        return fixed.run(start[0], fixed_params(start[1]))
 
     def pooled(starts: Array, own: PyTree) -> Result:
         report = functools.partial(show_batch, total=len(starts)) if task.options.progress else None
         return run_pool(
-            lambda row: fixed.solver(lax.stop_gradient(params_for(row))),
-            fixed.conclude,
-            starts,
-            own,
-            report,
+            lambda row: fixed.solver(fixed_params(row)), fixed.conclude, starts, own, report
         )
 
     inputs = lax.stop_gradient((starts, own))
@@ -146,7 +149,8 @@ def _run(
         result = one_kernel(lambda *inputs: lax.map(one_run, inputs), pooled, *inputs)
     else:
         result = pooled(*inputs)
-    return jax.vmap(lambda lane, row: task.differentiable(lane, params_for(row)))(result, own)
+    attach = jax.vmap(lambda lane, row: task.differentiable(lane, params_for(shared, row)))
+    return attach(result, own)
 
 
 def _spread(

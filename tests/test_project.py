@@ -77,6 +77,8 @@ def run_as_script(capsys, monkeypatch):
 def test_code_in_the_docs(page, run_as_script, tmp_path):
     """The blocks of a page run as one program. A comment after `print` is what it prints."""
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    # conftest.py has made this call, and the oldest JAX refuses a second.
+    code = code.replace('jax.config.update("jax_num_cpu_devices", 2)', "")
     (tmp_path / "page.py").write_text(code)
     printed = run_as_script(tmp_path / "page.py")
     promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
