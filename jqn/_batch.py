@@ -105,31 +105,27 @@ def _solve(
         for k, array in enumerate(arrays)
     ]
     task, closed_over = trace_task(fun, layout, skeleton, one_run, options)
-
-    def params_for(shared: PyTree, row: dict[int, Array]) -> list[Array]:
-        closed_over, common = shared
-        return closed_over + [(common | row)[k] for k in range(len(arrays))]
-
-    shared = closed_over, {k: array for k, array in enumerate(arrays) if k not in own}
+    # From here on, keys are places among all the objective's parameters.
+    own = {len(closed_over) + k: rows for k, rows in own.items()}
+    shared = {k: param for k, param in enumerate(closed_over + arrays) if k not in own}
     starts = layout.join(x0s, batch=(len(x0s[0]),))
-    run = functools.partial(_run, task, params_for, shared)
+    run = functools.partial(_run, task, shared)
     result = (
         run(starts, own) if mesh is None or not len(starts) else _spread(run, mesh, starts, own)
     )
     return map_unknowns(layout.split, result)
 
 
-def _run(
-    task: Task,
-    params_for: Callable[[PyTree, PyTree], list[Array]],
-    shared: PyTree,
-    starts: Array,
-    own: PyTree,
-) -> Result:
+def _params(shared: dict[int, Array], row: dict[int, Array]) -> list[Array]:
+    """The parameters of one run, in order."""
+    return [param for _, param in sorted((shared | row).items())]
+
+
+def _run(task: Task, shared: dict[int, Array], starts: Array, own: dict[int, Array]) -> Result:
     if task.options.unroll:
-        return jax.vmap(lambda x, row: task.unroll(x, params_for(shared, row)))(starts, own)
+        return jax.vmap(lambda x, row: task.unroll(x, _params(shared, row)))(starts, own)
     # Detached outside the loop, which JAX would otherwise still differentiate.
-    fixed, fixed_params = task.detached(), functools.partial(params_for, lax.stop_gradient(shared))
+    fixed, fixed_params = task.detached(), functools.partial(_params, lax.stop_gradient(shared))
 
     @jax.jit
     def one_run(start: tuple[Array, PyTree]) -> Result:
@@ -149,8 +145,7 @@ def _run(
         result = one_kernel(lambda *inputs: lax.map(one_run, inputs), pooled, *inputs)
     else:
         result = pooled(*inputs)
-    attach = jax.vmap(lambda lane, row: task.differentiable(lane, params_for(shared, row)))
-    return attach(result, own)
+    return jax.vmap(lambda lane, row: task.differentiable(lane, _params(shared, row)))(result, own)
 
 
 def _spread(

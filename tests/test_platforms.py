@@ -22,6 +22,12 @@ EMITTERS = "xla_cpu_use_fusion_emitters"
 AS_FOR_USERS = {EMITTERS: True} if EMITTERS in os.environ.get("XLA_FLAGS", "") else {}
 
 
+@pytest.fixture
+def single_kernels():
+    if not kernel.fits_one_kernel(jnp.sin, 1.0):
+        pytest.skip("single kernels are off, or not tested with this jaxlib")
+
+
 def assert_fit_for_accelerators(fun, *inputs):
     for platform in ("cuda", "tpu"):
         text = jax.export.export(jax.jit(fun), platforms=[platform])(*inputs).mlir_module()
@@ -126,13 +132,12 @@ def data(shape, x):
         (lambda x: jnp.linalg.slogdet(jnp.eye(4, dtype=x.dtype) + jnp.outer(x, x))[1], False),
     ],
 )
+@pytest.mark.usefixtures("single_kernels")
 def test_one_kernel_takes_what_it_can_compile_and_gets_it_right(term, joins, dtype):
     def fun(x):
         return 20 * jnp.sum((x - jnp.arange(4, dtype=x.dtype)) ** 2) + term(x)
 
     x0 = np.array([0.1, 0.9, 2.2, 2.7], dtype)
-    if not kernel.fits_one_kernel(jnp.sin, x0):
-        pytest.skip("single kernels are off, or not tested with this jaxlib")
     assert kernel.fits_one_kernel(jax.value_and_grad(fun), x0) == joins
     compiled = jax.jit(lambda x: jqn.minimize(fun, x)).lower(x0).compile(AS_FOR_USERS)
     assert TAG in compiled.as_text()
@@ -162,9 +167,8 @@ def test_an_untested_jaxlib_takes_the_portable_path(monkeypatch):
 
 
 @pytest.mark.parametrize("spread", [False, True])
+@pytest.mark.usefixtures("single_kernels")
 def test_a_small_batch_needs_no_pool_on_any_number_of_devices(spread):
-    if not kernel.fits_one_kernel(jnp.sin, 1.0):
-        pytest.skip("single kernels are off, or not tested with this jaxlib")
     mesh = jax.make_mesh((2,), ("starts",)) if spread else None
     solve = jax.jit(lambda x0s: jqn.minimize_batch(rosenbrock, x0s, mesh=mesh).x)
     text = solve.lower(np.zeros((8, 2))).as_text()

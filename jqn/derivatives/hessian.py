@@ -38,6 +38,7 @@ def invert(gradient: Operator, x: Array, free: Array, project: Operator, eps: fl
     softest = apply(load)
     load, softest = (divide(v, max_norm(softest)) for v in (load, softest))
     closer = project(x - apply(jnp.where(free, gradient(x), 0)))
+    # At x the Hessian takes `softest` back to `load`, which saves a product.
     here, there = dot(softest, load), dot(softest, hessian_product(gradient, closer, free)(softest))
     return Inverse(apply, definite & (jnp.abs(there - here) <= here / 4))
 
