@@ -62,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name in options.suites or SUITES:
         try:
             with jax.default_device(devices[0]):
-                tables = importlib.import_module(f"benchmarks.{name}").measure(run)
+                tables = importlib.import_module(f"benchmarks.suites.{name}").measure(run)
         except (Unavailable, ModuleNotFoundError) as error:
             advice = "" if isinstance(error, Unavailable) else '. Run pip install ".[bench]".'
             if options.suites:

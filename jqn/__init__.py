@@ -4,13 +4,15 @@ The names here, and those in `jqn.updates`, `jqn.compat` and `jqn.plot`, are the
 """
 
 from jqn import compat, plot, updates
-from jqn._batch import minimize_batch
-from jqn._bounds import Bounds
-from jqn._classify import Classification, classify
-from jqn._minimize import minimize
-from jqn._multistart import MultistartResult, multistart
-from jqn._optax import as_optax
-from jqn._watching import Iterate
+from jqn.calls.batch import minimize_batch
+from jqn.inputs.bounds import Bounds
+from jqn.calls.classify import Classification, classify
+from jqn.calls.minimize import minimize
+from jqn.calls.multistart import multistart
+from jqn.results.multistart import MultistartResult
+from jqn.calls.optax import as_optax
+from jqn.inputs.squares import SumOfSquares
+from jqn._pickles import admit_old_names
 from jqn.methods import (
     BFGS,
     DFP,
@@ -25,11 +27,13 @@ from jqn.methods import (
     SteepestDescent,
 )
 from jqn.searches import Armijo, Exact, Goldstein, LineSearch, Wolfe
-from jqn.solver.history import History
-from jqn.solver.result import Result
-from jqn.solver.status import Status
+from jqn.results.history import History, Iterate
+from jqn.results.result import Result
+from jqn.results.status import Status
 
 __version__ = "0.1.0"
+
+admit_old_names()
 
 __all__ = [
     "BFGS",
@@ -54,6 +58,7 @@ __all__ = [
     "SSBroyden",
     "Status",
     "SteepestDescent",
+    "SumOfSquares",
     "Wolfe",
     "as_optax",
     "classify",

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.optimize import OptimizeResults
 
-from jqn import _minimize
+from jqn.calls import minimize as native
 from jqn.methods import LBFGS
-from jqn.solver.status import Status
+from jqn.results.status import Status
 
 __all__ = ["OptimizeResults", "minimize"]
 
@@ -55,7 +55,7 @@ def minimize(
     gtol = given.get("gtol", 1e-5 if tol is None else tol) / x0.size ** (
         1 / given.get("norm", math.inf)
     )
-    result = _minimize.minimize(
+    result = native.minimize(
         fun,
         x0,
         tuple(args),

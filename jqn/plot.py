@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jqn._multistart import MultistartResult, as_rows
-from jqn._options import read_args
-from jqn.solver.history import History
-from jqn.solver.result import Result
-from jqn.solver.unknowns import read_pytree
+from jqn.results.multistart import MultistartResult
+from jqn.results.text import as_rows
+from jqn.inputs.arguments import read_args
+from jqn.results.history import History
+from jqn.results.result import Result
+from jqn.inputs.unknowns import read_pytree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

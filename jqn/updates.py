@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jqn._numerics import divide, dot
+from jqn.common.numerics import divide, dot
 from jqn.methods import formulas
 
 __all__ = ["bfgs", "bfgs_direct", "dfp", "dfp_direct", "huang", "huang_direct", "sr1", "sr1_direct"]

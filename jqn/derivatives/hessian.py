@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jqn._numerics import divide, dot, epsilon, in_any_lane, irregular, max_norm, select
+from jqn.common.lapack import one_at_a_time
+from jqn.common.numerics import divide, dot, epsilon, in_any_lane, irregular, max_norm, select
 
 # Up to here, forming and factoring the Hessian costs about what conjugate gradients would,
 # and copes with far worse conditioning.
@@ -56,10 +57,11 @@ def _by_cholesky(product: Operator, x: Array, eps: float) -> tuple[Operator, Arr
     hessian = jax.vmap(product, 1, 1)(identity)
     # With a unit diagonal, the pivots do not depend on the units of the unknowns.
     scale = lax.rsqrt(jnp.diag(hessian))
-    factor = jnp.linalg.cholesky(scale[:, None] * hessian * scale)
+    factor = one_at_a_time(jnp.linalg.cholesky)(scale[:, None] * hessian * scale[None, :])
     definite = jnp.all(jnp.diag(factor) ** 2 > 16 * x.size**0.5 * eps)
     scale, factor = jnp.where(definite, scale, 1), jnp.where(definite, factor, identity)
-    return lambda b: scale * cho_solve((factor, True), scale * b), definite
+    solve = one_at_a_time(lambda factor, b: cho_solve((factor, True), b))
+    return lambda b: scale * solve(factor, scale * b), definite
 
 
 class _Iteration(NamedTuple):

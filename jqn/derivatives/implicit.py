@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jqn._numerics import PyTree, detach_unless
+from jqn.common.numerics import PyTree, detach_unless
 from jqn.derivatives.hessian import hessian_product, invert
 from jqn.solver.box import Box
-from jqn.solver.objective import Objective, Point
+from jqn.inputs.objective import Objective
+from jqn.solver.point import Point
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -9,13 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._numerics import detach_unless, in_any_lane
-from jqn.solver.loop import Solver, State
-from jqn.solver.objective import Objective, Point
+from jqn.common.numerics import detach_unless, in_any_lane
+from jqn.solver.loop import Solver
+from jqn.solver.point import Point
+from jqn.solver.state import State
+
+Objective = Callable[[Array, list[Array]], Point]
 
 
 def run_unrolled(solver: Solver, state: State, trips: int) -> State:
-    """`solver.run` for at most `trips` trips, keeping about 2√trips states for the way back."""
+    """A run of at most `trips` trips, keeping about 2√trips states for the way back."""
     length = math.isqrt(trips - 1) + 1
 
     def repeat(body: Callable[[State], State], state: State) -> State:
@@ -33,9 +36,8 @@ def evaluate_safely(objective: Objective, x: Array, params: list[Array]) -> Poin
     point = _evaluate(objective, x, params)
     # The solver only compares values, but multiplies by gradients.
     finite = jnp.all(jnp.isfinite(point.grad))
-    return point._replace(
-        value=jnp.where(finite, point.value, jnp.nan), grad=jnp.where(finite, point.grad, 0)
-    )
+    grad, linear = jax.tree.map(lambda v: jnp.where(finite, v, 0), (point.grad, point.linear))
+    return point._replace(value=jnp.where(finite, point.value, jnp.nan), grad=grad, linear=linear)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -7,6 +7,7 @@ from jqn.methods.baselines import Newton, SteepestDescent
 from jqn.methods.classic import BFGS, DFP, SR1, Huang
 from jqn.methods.dense import QuasiNewton
 from jqn.methods.lbfgs import LBFGS
+from jqn.methods.marquardt import LevenbergMarquardt
 from jqn.methods.self_scaled import SSBFGS, SSBroyden
 
 __all__ = [
@@ -35,6 +36,7 @@ METHODS: dict[str, Callable[[], Method]] = {
     "ssbroyden": SSBroyden,
     "lbfgs": LBFGS,
     "lbfgsb": LBFGS,
+    "lm": LevenbergMarquardt,
     "newton": Newton,
     "steepest": SteepestDescent,
 }

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,6 +36,13 @@ class Step(NamedTuple):
     s: Array
     y: Array
     sBs: Array
+
+
+class Linearisation(NamedTuple):
+    """The residuals of a sum of squares, and in a row for each unknown their derivatives."""
+
+    residuals: Array
+    columns: Array
 
 
 class Method(abc.ABC):
@@ -81,6 +88,30 @@ class Method(abc.ABC):
     def hess_inv(self, memory: Any) -> Array | None:
         """The estimate of the inverse Hessian, if the method keeps one."""
         return None
+
+    # The solver calls the rest. Only a method that works on residuals overrides them.
+
+    _linearises: ClassVar[bool] = False
+
+    def _check(self, unknowns: int, residuals: int | None) -> None:  # noqa: B027
+        """Refuse an objective that does not suit the method."""
+
+    def _steer(
+        self, memory: Any, site: Site, linear: Linearisation | None, held: Array | None
+    ) -> tuple[Array, Array]:
+        """`direction`, and whether the curvature behind it is measured and not just estimated."""
+        return self.direction(memory, site), jnp.array(False)
+
+    def _absorb(
+        self,
+        memory: Any,
+        step: Step,
+        before: Linearisation | None,
+        after: Linearisation | None,
+        taken: Array,
+    ) -> Any:
+        """`learn`, from a step that was `taken`, or else from a probe."""
+        return self.learn(memory, step)
 
 
 def require_dense_fits(n: int, max_size: int, name: str) -> None:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jqn._numerics import divide, dot, epsilon, norm
-from jqn._settings import require_count, settings
+from jqn.common.lapack import one_at_a_time
+from jqn.common.numerics import divide, dot, epsilon, norm
+from jqn.common.settings import require_count, settings
 from jqn.methods.base import MAX_DENSE_SIZE, Method, Site, require_dense_fits
 from jqn.searches import LineSearch, Wolfe
 
@@ -37,15 +38,17 @@ class Newton(Method):
         return ()
 
     def direction(self, memory: tuple[()], site: Site) -> Array:
-        hessian = site.hessian()
+        return one_at_a_time(self._step)(site.hessian(), site.grad)
+
+    def _step(self, hessian: Array, grad: Array) -> Array:
         # Where f is flat, or its Hessian is not finite, take a unit step downhill.
         usable = jnp.all(jnp.isfinite(hessian)) & jnp.any(hessian != 0)
-        identity = jnp.eye(site.x.size, dtype=site.x.dtype)
+        identity = jnp.eye(grad.size, dtype=grad.dtype)
         hessian = jnp.where(usable, hessian, identity)
         size = norm(hessian.ravel())
         shift = size * _relative_shift(lax.stop_gradient(hessian / size))
-        newton = cho_solve((jnp.linalg.cholesky(hessian + shift * identity), True), site.grad)
-        return -jnp.where(usable, newton, divide(site.grad, norm(site.grad)))
+        newton = cho_solve((jnp.linalg.cholesky(hessian + shift * identity), True), grad)
+        return -jnp.where(usable, newton, divide(grad, norm(grad)))
 
 
 def _relative_shift(matrix: Array) -> Array:

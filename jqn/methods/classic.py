@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._numerics import dot
-from jqn._settings import is_traced, require, settings
+from jqn.common.numerics import dot
+from jqn.common.settings import is_traced, require, settings
 from jqn.methods import formulas
 from jqn.methods.dense import QuasiNewton, Secant
 from jqn.searches import LineSearch, Wolfe

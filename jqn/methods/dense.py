@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._numerics import divide, dot
-from jqn._settings import require_count, settings
+from jqn.common.numerics import divide, dot
+from jqn.common.settings import require_count, settings
 from jqn.methods.base import MAX_DENSE_SIZE, Method, Site, Step, require_dense_fits
 from jqn.methods.formulas import has_curvature
 

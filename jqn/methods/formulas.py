@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._numerics import divide, dot, epsilon, norm, root
+from jqn.common.numerics import divide, dot, epsilon, norm, root
 
 
 def has_curvature(s: Array, y: Array) -> Array:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._numerics import divide, dot, epsilon, when
-from jqn._settings import require_count, settings
+from jqn.common.numerics import divide, dot, epsilon, when
+from jqn.common.settings import require_count, settings
 from jqn.methods.base import Method, Site, Step
 
 

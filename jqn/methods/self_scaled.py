@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._numerics import divide, dot, epsilon, root
-from jqn._settings import settings
+from jqn.common.numerics import divide, dot, epsilon, root
+from jqn.common.settings import settings
 from jqn.methods import formulas
 from jqn.methods.dense import QuasiNewton, Secant
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._settings import require, settings
+from jqn.common.settings import require, settings
 from jqn.searches.base import LineSearch, Trial
 
 

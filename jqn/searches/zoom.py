@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._numerics import divide, epsilon, root, select, when
-from jqn._settings import is_traced, require, settings
+from jqn.common.numerics import divide, epsilon, root, select, when
+from jqn.common.settings import is_traced, require, settings
 from jqn.searches.base import LineSearch, Trial
 
 # A model is trusted over a few powers of ten, since a first step can be off by many.

@@ -1,1 +1,1 @@
-"""The one loop that joins a method to a line search, and what it needs around it."""
+"""The loop that joins a method to a line search and decides when to stop, on flat arrays."""

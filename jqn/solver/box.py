@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._numerics import divide
+from jqn.common.numerics import divide
 
 
 class Box(NamedTuple):

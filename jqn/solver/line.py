@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._numerics import dot, epsilon
+from jqn.common.numerics import dot, epsilon
 from jqn.searches import LineSearch, Trial
 from jqn.solver.box import Box
-from jqn.solver.objective import Point
+from jqn.solver.point import Point
 
 # Enough halvings to cross the 52 bits of a float64.
 MAX_TRIALS = 60
@@ -35,6 +35,21 @@ class Line(NamedTuple):
     def is_bent(self) -> Array | bool:
         """Whether a bound stops some unknown at the current step."""
         return False if self.wall is None else self.step >= self.wall
+
+
+def open_line(
+    x: Array,
+    direction: Array,
+    slope: Array,
+    reach: Array,
+    step: Array,
+    search: LineSearch,
+    box: Box | None,
+) -> Line:
+    """The line from `x` whose first trial is `step`."""
+    wall = None if box is None else jnp.min(box.distances(x, direction))
+    zero = jnp.zeros_like(slope)
+    return Line(direction, slope, reach, wall, step, jnp.int32(0), zero, zero, search.init(slope))
 
 
 class Verdict(NamedTuple):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._numerics import divide, max_norm, norm
+from jqn.common.numerics import divide, max_norm, norm
 from jqn.solver.box import Box
 from jqn.solver.stopping import Progress, least_scale
 

@@ -1,10 +1,9 @@
-"""When to stop, and with which status.
+"""When a run has stalled, and what a stall means.
 
 A run *stalls* when its next step is negligible, its search fails, or it has been idle for a
-while. H may be to blame, so a stall alone proves nothing. One more evaluation, the *probe*,
-moves every unknown downhill by a small share of its size. If the gradient is tiny beside its
-change over that move, x is that much closer to a stationary point, whatever the scale of f.
-If not, the method restarts. The third stall without progress ends the run.
+while. A survey (see `survey.py`) then tells what is left to gain. If that is nothing, the run
+has converged. If not, it takes the survey's Newton step, and next time restarts the method.
+The third stall without progress ends it.
 """
 
 import dataclasses
@@ -13,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._numerics import dot, irregular, max_norm
-from jqn.solver.objective import Point
-from jqn.solver.status import Status
+from jqn.common.numerics import dot, max_norm
+from jqn.results.status import Status
+from jqn.solver.point import Point
 
 # An unknown that nears 0 is measured against this share of its size at the start.
 LEAST_SHARE = 1e-2
@@ -23,14 +22,17 @@ LEAST_SHARE = 1e-2
 NOISE_UNITS = 8
 # Idle steps before a stall. One that also leaves x in place counts as IDLE_IN_PLACE of them.
 PATIENCE, IDLE_IN_PLACE = 30, 10
-# Between a kink, where a probe changes the gradient by its own size, and a smooth minimum.
-FLOOR_RATIO = 1 / 16
 # This many times farther out than the start, a falling objective counts as unbounded.
 ESCAPE = 1e15
+# The one scale that is assumed for f: where rounding stops a run, less than this may be left.
+# In a log-likelihood or χ², it is a seventh of a standard error.
+IMMATERIAL = 1e-2
+# Steps down an exponential tail that make a run suspect that f has no minimum.
+TAIL_STEPS = 4
 
 
 class Progress(NamedTuple):
-    """What the stopping rule remembers."""
+    """What the stopping rule remembers. The state of `as_optax` stores it, so it cannot change."""
 
     start_size: Array  # of each unknown, but at most 1, and 1 where it was 0
     radius: Array  # of the start; NaN or infinite if the start is
@@ -39,7 +41,7 @@ class Progress(NamedTuple):
     mark: Array  # f when it last fell by more than noise
     grad_mark: Array  # the gradient's size then, or when it last halved
     idle: Array
-    restarts: Array  # since the last progress
+    restarts: Array  # stalls since the last progress
 
     def sizes(self, x: Array) -> Array:
         """The yardstick for a change in each unknown."""
@@ -50,8 +52,21 @@ class Progress(NamedTuple):
         """`sizes`, but at least 1 in the last attempt: a tiny unknown may be tiny by chance."""
         return jnp.where(self.restarts >= 2, jnp.maximum(jnp.abs(x), 1), self.sizes(x))
 
-    def restarted(self) -> "Progress":
-        return self._replace(idle=jnp.int32(0), restarts=self.restarts + 1)
+    def retried(self, retry: Array) -> "Progress":
+        restarts = self.restarts + retry.astype(jnp.int32)
+        return self._replace(idle=jnp.where(retry, 0, self.idle), restarts=restarts)
+
+
+class Evidence(NamedTuple):
+    """What else a verdict rests on."""
+
+    origin: Array  # the start
+    first_value: Array
+    tail: Array  # steps on which f fell as an exponential does, toward 0 at infinity
+    promised: Array  # the value that the last survey's Newton step should reach; NaN for none
+    gain: Array  # how far below f that was
+    reach: Array  # the relative size of that step
+    trusted: Array  # whether the method's memory holds what some survey measured
 
 
 def least_scale(x: Array) -> float:
@@ -66,6 +81,25 @@ def start_progress(x: Array) -> Progress:
     radius = 1 + jnp.sum(size)
     zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
     return Progress(start_size, radius, zero, zero, zero, zero, none, none)
+
+
+def start_evidence(x: Array) -> Evidence:
+    zero = jnp.zeros((), x.dtype)
+    return Evidence(x, zero, jnp.int32(0), jnp.full_like(zero, jnp.nan), zero, zero, jnp.array(False))
+
+
+def note_point(evidence: Evidence, point: Point, starting: Array) -> Evidence:
+    """Note an accepted point."""
+    first = jnp.where(starting, point.value, evidence.first_value)
+    # On `f₀·exp(−m·x)`, the slope outward is f·log(f₀/f). Near a minimum of 0 it is far steeper.
+    outward, low = -dot(point.grad, point.x), (point.value > 0) & (point.value < first / 20)
+    depth = jnp.log(jnp.where(low, first, 1) / jnp.where(low, point.value, 1))
+    tail = (outward > 0) & (outward < 2 * point.value * depth)
+    return evidence._replace(first_value=first, tail=evidence.tail + tail.astype(jnp.int32))
+
+
+def is_on_a_tail(evidence: Evidence, value: Array) -> Array:
+    return (evidence.tail >= TAIL_STEPS) & (jnp.abs(value) < 1e-3 * evidence.first_value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,13 +123,39 @@ class Stopping:
         # Half-precision leaves must not make the tests lax for the leaves beside them.
         return min(self.x_eps, self.value_eps)
 
+    @property
+    def probe_share(self) -> float:
+        """Of an unknown's size: far above rounding, yet so short that f is quadratic."""
+        return max(1e-4, 12 * self.x_eps**0.5)
+
+    @property
+    def near(self) -> float:
+        """A step of this relative size is well within a probe, where a survey can take over."""
+        return max(1e-6, self._eps**0.5 / 3)
+
     def noise(self, value: Array) -> Array:
         return NOISE_UNITS * self.value_eps * jnp.abs(value)
 
-    def is_negligible(self, reach: Array) -> Array:
-        """Whether a step of this relative size is not worth taking."""
-        # Eleven digits leave room for H to be wrong. float32 has none to spare.
-        return reach <= (max(1e-11, 8 * self._eps) if self.by_default else self._eps)
+    def slack(self, value: Array, evidence: Evidence) -> Array:
+        """`noise`, and more for a value that is small only because its terms cancel."""
+        cancelled = NOISE_UNITS * self.noise(evidence.first_value)
+        return 4 * self.noise(value) + jnp.minimum(cancelled, IMMATERIAL)
+
+    def is_negligible(self, reach: Array, gain: Array, value: Array) -> Array:
+        """Whether a step of this relative size, which promises `gain`, is not worth taking."""
+        stuck = reach <= self._eps / 2
+        if not self.by_default:
+            return stuck
+        # An unknown may be far from 0 beside its own uncertainty, so its size is not enough.
+        idle = gain <= jnp.maximum(self.noise(value), IMMATERIAL / 16)
+        return stuck | (idle & (reach <= max(1e-9, 16 * self._eps)))
+
+    def is_immaterial(self, gain: Array, reach: Array, value: Array, evidence: Evidence) -> Array:
+        """Whether a `gain` that rounding keeps out of reach may be left."""
+        # Rounding x to its last digit costs about ε² of what f has fallen by.
+        vanished = 1e3 * self.x_eps**2 * (evidence.first_value - value)
+        close = (reach <= 1e-2) | (gain <= 1e-3 * jnp.abs(value))
+        return (gain <= 2 * self.noise(value) + vanished) | (close & (gain <= IMMATERIAL))
 
     def track(
         self, progress: Progress, point: Point, grad_size: Array, reach: Array, starting: Array
@@ -125,11 +185,12 @@ class Stopping:
     def tolerances_met(
         self, old: Point, new: Point, grad_size: Array, moved: Array, stepped: Array
     ) -> list[tuple[Array, Status]]:
-        """The tests that need no probe. `stepped` is false for a start or a cut-short step."""
-        if self.gtol is None:
-            tests = [(moved & (grad_size == 0), Status.CONVERGED)]
-        else:
-            tests = [(moved & (grad_size <= self.gtol), Status.GTOL)]
+        """The user's own tests. `stepped` is false for a start or a cut-short step."""
+        tests = []
+        if self.gtol is not None:
+            tests.append((moved & (grad_size <= self.gtol), Status.GTOL))
+        elif not self.by_default:
+            tests.append((moved & (grad_size == 0), Status.CONVERGED))
         if self.xtol is not None:
             small = max_norm(new.x - old.x) <= self.xtol * jnp.maximum(max_norm(new.x), 1)
             tests.append((stepped & small, Status.XTOL))
@@ -140,35 +201,10 @@ class Stopping:
             )
         return tests
 
-    def probe(self, progress: Progress, x: Array, grad: Array) -> Array:
-        """The move that tests a stall: far above rounding, yet so short that f is quadratic."""
-        share = self.x_eps**0.25
-        share = jnp.where(progress.restarts >= 2, max(share, 1e-2), jnp.asarray(share, x.dtype))
-        return -share * progress.sizes_at_stall(x) * irregular(x) * jnp.sign(grad)
 
-    def read_probe(
-        self, progress: Progress, grad: Array, s: Array, y: Array, finite: Array
-    ) -> Array:
-        """The status after a probe `s` that changed the projected gradient `grad` by `y`."""
-        # Entry by entry, so that a stiff unknown cannot vouch for the others. Times the
-        # probe's share, this allows a distance of ε^0.6: some margin over a negligible step.
-        ratio = self.x_eps**0.35
-        stationary = finite & jnp.all(jnp.abs(grad) <= ratio * jnp.abs(y))
-        # In two norms, since the scaled one overlooks an unknown that is tiny by chance.
-        bottomed = -dot(grad, s) <= FLOOR_RATIO * dot(y, s)
-        bottomed &= max_norm(grad) <= FLOOR_RATIO * max_norm(y)
-        return first_status(
-            [
-                (stationary & self.by_default, Status.CONVERGED),
-                (finite & bottomed & (progress.restarts >= 1), Status.ROUNDING_FLOOR),
-                (progress.restarts >= 2, Status.LINE_SEARCH_FAILED),
-            ],
-            jnp.int32(Status.RUNNING),
-        )
-
-
-def first_status(tests: list[tuple[Array, Status]], otherwise: Array) -> Array:
-    """The status of the first test that holds."""
-    for holds, status in reversed(tests):
-        otherwise = jnp.where(holds, jnp.int32(status), otherwise)
-    return otherwise
+def first_status(tests: list[tuple[Array, Status]], status: Array) -> Array:
+    """For a run that is still running, the status of the first test that holds."""
+    found = status
+    for holds, code in reversed(tests):
+        found = jnp.where(holds, jnp.int32(code), found)
+    return jnp.where(status == int(Status.RUNNING), found, status)

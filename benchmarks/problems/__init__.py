@@ -1,0 +1,1 @@
+"""What is solved: objectives, starts and data."""

@@ -1,0 +1,1 @@
+"""Who solves it: jqn and its peers behind common signatures."""

@@ -1,0 +1,1 @@
+"""The public calls: signatures and docstrings, which hand the work on."""

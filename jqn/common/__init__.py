@@ -1,0 +1,1 @@
+"""Helpers for every step: arrays, settings, traced programs and small factorisations."""

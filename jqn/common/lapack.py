@@ -1,0 +1,127 @@
+"""Keep batches of factorisations away from LAPACK.
+
+On a CPU, a batched factorisation hands its matrices to XLA's thread pool, and waits for them
+on a thread of that pool. As many such calls as there are threads wait for each other for ever,
+whether they come from two devices, two Python threads or one program. So jqn factors one
+matrix at a time, under any transformation, at about the same cost.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jqn.common.numerics import PyTree
+from jqn.common.programs import equations, rewrite, trace
+
+_FACTORISATIONS = frozenset(
+    {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"}
+    | {"ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
+)
+
+# Calls its `jaxpr`. Under `vmap` it loops, and its derivatives are such calls too.
+_in_turn_p = Primitive("jqn_in_turn")
+_in_turn_p.multiple_results = True
+
+
+def factorises(jaxpr: Jaxpr) -> bool:
+    return any(equation.primitive.name in _FACTORISATIONS for equation in equations(jaxpr))
+
+
+def one_at_a_time(fun: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`fun`, whose factorisations `vmap` will not batch if the default device is a CPU."""
+    if jax.default_backend() != "cpu":
+        return fun
+
+    def call(*inputs: PyTree) -> PyTree:
+        program, closed_over = trace(fun, *inputs)
+        jaxpr = program.jaxpr
+        leaves = _in_turn_p.bind(*closed_over, *jax.tree.leaves(inputs), jaxpr=jaxpr)
+        return jax.tree.unflatten(jax.tree.structure(program.output), leaves)
+
+    return call
+
+
+def all_at_once(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
+    """The rule that undoes `one_at_a_time`, for a program that cannot reach LAPACK in a batch."""
+    if equation.primitive is _in_turn_p:
+        return functools.partial(_call, equation.params["jaxpr"])
+    return None
+
+
+def unstacked(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
+    """The rule that turns the factorisation of a stack of matrices into a loop over them."""
+    name = equation.primitive.name
+    if name not in _FACTORISATIONS:
+        return None
+    stack = equation.invars[0].aval.shape[: -1 if name == "tridiagonal_solve" else -2]
+    if not stack:
+        return None
+
+    def loop(*arrays: Array) -> list[Array]:
+        rows = [a.reshape(math.prod(stack), *a.shape[len(stack) :]) for a in arrays]
+        found = lax.map(lambda row: equation.primitive.bind(*row, **equation.params), rows)
+        return [a.reshape(*stack, *a.shape[1:]) for a in jax.tree.leaves(found)]
+
+    return loop
+
+
+def _call(jaxpr: Jaxpr, *arrays: Array) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, [], *arrays)
+
+
+def _with_some(jaxpr: Jaxpr, fixed: dict[int, Array], chosen: dict[int, Array]) -> list[Array]:
+    return _call(jaxpr, *(array for _, array in sorted((fixed | chosen).items())))
+
+
+def _run(*arrays: Array, jaxpr: Jaxpr) -> list[Array]:
+    return _call(rewrite(jaxpr, unstacked), *arrays)
+
+
+def _batch(arrays: Any, axes: Any, *, jaxpr: Jaxpr) -> tuple[list[Array], list[int]]:
+    shared = {k: array for k, array in enumerate(arrays) if axes[k] is None}
+    own = {k: jnp.moveaxis(a, axes[k], 0) for k, a in enumerate(arrays) if k not in shared}
+    loop = one_at_a_time(lambda shared, own: lax.map(functools.partial(_with_some, jaxpr, shared), own))
+    return loop(shared, own), [0] * len(jaxpr.outvars)
+
+
+def _jvp(arrays: Any, tangents: Any, *, jaxpr: Jaxpr) -> tuple[list[Array], list[Any]]:
+    moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    real = [jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in jaxpr.outvars]
+
+    def push(arrays: dict[int, Array], moving: dict[int, Array]) -> list[Array]:
+        change = functools.partial(_with_some, jaxpr, arrays)
+        pushed = jax.jvp(change, ({k: arrays[k] for k in moving},), (moving,))[1]
+        return [tangent for tangent, keep in zip(pushed, real, strict=True) if keep]
+
+    found = iter(one_at_a_time(push)(dict(enumerate(arrays)), moving))
+    return _in_turn_p.bind(*arrays, jaxpr=jaxpr), [
+        next(found) if keep else ad.Zero(v.aval.to_tangent_aval())
+        for v, keep in zip(jaxpr.outvars, real, strict=True)
+    ]
+
+
+def _transpose(cotangents: Any, *arrays: Any, jaxpr: Jaxpr) -> list[Array | None]:
+    fixed = {k: a for k, a in enumerate(arrays) if not ad.is_undefined_primal(a)}
+
+    def pull(fixed: dict[int, Array], cotangents: list[Array]) -> dict[int, Array]:
+        # The program is linear in the rest, so its derivative anywhere is the program itself.
+        zeros = {k: ad.zeros_like_aval(a.aval) for k, a in enumerate(arrays) if k not in fixed}
+        return jax.vjp(functools.partial(_with_some, jaxpr, fixed), zeros)[1](cotangents)[0]
+
+    pulled = one_at_a_time(pull)(fixed, list(map(ad.instantiate_zeros, cotangents)))
+    return [pulled.get(k) for k in range(len(arrays))]
+
+
+_in_turn_p.def_impl(_run)
+_in_turn_p.def_abstract_eval(lambda *_, jaxpr: [v.aval for v in jaxpr.outvars])
+mlir.register_lowering(_in_turn_p, mlir.lower_fun(_run))
+batching.primitive_batchers[_in_turn_p] = _batch
+ad.primitive_jvps[_in_turn_p] = _jvp
+ad.primitive_transposes[_in_turn_p] = _transpose

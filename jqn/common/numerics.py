@@ -1,0 +1,121 @@
+"""Array helpers that every part shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def epsilon(x: Array) -> float:
+    """The spacing of floats near 1 in the dtype of `x`."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision: GPUs and TPUs round float32 products by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def max_norm(v: Array) -> Array:
+    """The largest entry of `v` in size."""
+    return jnp.max(jnp.abs(v))
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm, with squares that neither overflow nor underflow."""
+    largest = lax.stop_gradient(max_norm(v))
+    unit = divide(v, largest)
+    return largest * root(dot(unit, unit))
+
+
+@jax.custom_jvp
+def divide(a: Array, b: Array) -> Array:
+    """`a / b`, and 0 where `b` is 0, so that a masked branch holds no NaN."""
+    return jnp.where(b == 0, 0, a / b)
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # JAX's own rule forms 1/b², which overflows near a minimum in float32.
+    (a, b), (da, db) = primals, tangents
+    quotient = divide(a, b)
+    return quotient, (da - quotient * db) * divide(jnp.ones_like(b), b)
+
+
+def root(a: Array) -> Array:
+    """`√a`, and 0 with a finite derivative where `a` is not positive."""
+    return jnp.where(a > 0, jnp.sqrt(jnp.where(a > 0, a, 1)), 0)
+
+
+def irregular(x: Array) -> Array:
+    """Fixed weights in [½, 1), shaped like `x`, with no pattern for a problem to cancel."""
+    # Multiplicative hashing: 2654435761 is 2³² over the golden ratio.
+    count = lax.iota(jnp.uint32, x.size) + jnp.uint32(1)
+    hashed = count * count * jnp.uint32(2654435761)
+    return 0.5 + (hashed >> 16).astype(x.dtype) / 2**17
+
+
+def select(condition: ArrayLike, a: T, b: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
+
+
+def set_row(rows: Array, index: Array, new: Array, condition: Array) -> Array:
+    """`rows` with row `index` replaced, in place and without a scatter, if `condition` holds."""
+    old = lax.dynamic_index_in_dim(rows, index, keepdims=False)
+    return lax.dynamic_update_index_in_dim(rows, jnp.where(condition, new, old), index, 0)
+
+
+def detach_unless(keep: Array, tree: T) -> T:
+    """`tree`, through which no derivative passes, not even a NaN, unless `keep`."""
+
+    def gate(leaf: Array) -> Array:
+        if not isinstance(leaf, jax.core.Tracer) or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        return jnp.where(keep, leaf, lax.stop_gradient(leaf))
+
+    return jax.tree.map(gate, tree)
+
+
+@custom_vmap
+def in_any_lane(condition: Array) -> Array:
+    """`condition`, reduced over every enclosing `vmap`.
+
+    A loop or branch on the result stays real control flow under `vmap`, where one on
+    `condition` would become a select over all of its state.
+    """
+    return condition
+
+
+@in_any_lane.def_vmap
+def _in_any_lane_vmap(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_lane(jnp.any(condition)), False
+
+
+@custom_vmap
+def _branch_and_mask(condition: Array) -> tuple[Array, Array]:
+    """Whether to enter a branch, and whether to keep what it gives. A batch always enters."""
+    return condition, jnp.array(True)
+
+
+@_branch_and_mask.def_vmap
+def _branch_and_mask_vmap(size: int, batched: list[bool], condition: Array) -> tuple[Any, Any]:
+    return (jnp.array(True), condition), (False, True)
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` holds: skipped in a single run, masked in a batch."""
+    return lax.cond(condition, compute, lambda: otherwise)
+
+
+def when_with_data(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`when`, for a `compute` that may read shared data, which `when` would copy to each lane."""
+    enter, keep = _branch_and_mask(condition)
+    return lax.cond(enter, lambda: select(keep, compute(), otherwise), lambda: otherwise)

@@ -1,0 +1,102 @@
+"""Traced programs: make them, look inside them, and swap operations in them."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.interpreters import partial_eval
+
+from jqn.common.numerics import PyTree
+
+# For an equation, a function of its inputs that gives the list of its outputs; None keeps it.
+Rules = Callable[[JaxprEqn], Callable[..., list[Any]] | None]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A traced function. It takes the arrays that the function closed over, then its inputs."""
+
+    jaxpr: Jaxpr
+    output: PyTree  # the shapes and dtypes that it returns
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        leaves = jax.core.eval_jaxpr(self.jaxpr, [], *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
+
+    def rewritten(self, rules: Rules) -> "Program":
+        return Program(rewrite(self.jaxpr, rules), self.output)
+
+
+def trace(fun: Callable[..., Any], *inputs: PyTree) -> tuple[Program, list[Any]]:
+    """The program of `fun`, and the arrays that it closes over."""
+    closed, output = jax.make_jaxpr(fun, return_shape=True)(*inputs)
+    return Program(without_arrays(closed), output), list(closed.consts)
+
+
+def trace_needed(fun: Callable[..., Any], *inputs: PyTree) -> tuple[Program, list[Any]]:
+    """The program of `fun` without dead code, and just the arrays that it then takes as inputs."""
+    program, closed_over = trace(fun, *inputs)
+    jaxpr, used = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars))
+    arrays = zip([*closed_over, *jax.tree.leaves(inputs)], used, strict=True)
+    return Program(jaxpr, program.output), [array for array, needed in arrays if needed]
+
+
+def with_inputs(jaxpr: Jaxpr, inputs: list[Any]) -> Jaxpr:
+    """`jaxpr`, taking these variables."""
+    unnamed = jaxpr.debug_info._replace(arg_names=None)
+    return jaxpr.replace(constvars=[], invars=inputs, debug_info=unnamed)
+
+
+def without_arrays(closed: ClosedJaxpr) -> Jaxpr:
+    """The program, taking the arrays that it closed over as its first inputs."""
+    return with_inputs(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
+
+
+def is_program(value: Any) -> bool:
+    return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every equation, those in loops, branches and calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in equation.params.values():
+            for inner in filter(is_program, value if isinstance(value, tuple) else (value,)):
+                yield from equations(getattr(inner, "jaxpr", inner))
+
+
+def rewrite(jaxpr: Jaxpr, rules: Rules) -> Jaxpr:
+    """`jaxpr` with every equation that has a rule replaced. No rule may close over an array."""
+    if not any(map(rules, equations(jaxpr))):
+        return jaxpr
+    kept: list[JaxprEqn] = []
+    aliases: dict[Any, Any] = {}
+
+    def resolve(atoms: Any) -> list[Any]:
+        return [v if isinstance(v, Literal) else aliases.get(v, v) for v in atoms]
+
+    for equation in jaxpr.eqns:
+        rule = rules(equation)
+        if rule is None:
+            params = {k: _rewrite_within(v, rules) for k, v in equation.params.items()}
+            kept.append(equation.replace(invars=resolve(equation.invars), params=params))
+            continue
+        # A new function each time, so that no two replacements share variables.
+        traced = jax.make_jaxpr(lambda *v, rule=rule: rule(*v))(*(v.aval for v in equation.invars))
+        inner = rewrite(traced.jaxpr, rules)
+        aliases.update(zip(inner.invars, resolve(equation.invars), strict=True))
+        kept += [step.replace(invars=resolve(step.invars)) for step in inner.eqns]
+        aliases.update(zip(equation.outvars, resolve(inner.outvars), strict=True))
+    return jaxpr.replace(eqns=kept, outvars=resolve(jaxpr.outvars))
+
+
+def _rewrite_within(value: Any, rules: Rules) -> Any:
+    if isinstance(value, Jaxpr):
+        return rewrite(value, rules)
+    if isinstance(value, ClosedJaxpr):
+        return ClosedJaxpr(rewrite(value.jaxpr, rules), value.consts)
+    if isinstance(value, tuple) and any(map(is_program, value)):
+        return getattr(value, "_make", tuple)(_rewrite_within(part, rules) for part in value)
+    return value

@@ -1,0 +1,1 @@
+"""How a problem runs on this machine: the plan, and each way to carry it out."""

@@ -1,0 +1,69 @@
+"""What has been compiled, by what it computes."""
+
+import collections
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+from jqn.execution.machine import kernels_allowed
+from jqn.inputs.fingerprint import fingerprint
+from jqn.inputs.skeleton import Skeleton, take_apart
+from jqn.methods import Method
+from jqn.searches import LineSearch
+
+T = TypeVar("T")
+
+# A program keeps about 8 MB, and few sessions go back and forth between more than this many.
+CAPACITY = 32
+
+_ENTRIES: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_LOCK = threading.Lock()
+
+
+def remember(skeleton: Skeleton, arrays: list[Any], use: Hashable, build: Callable[[], T]) -> T:
+    """`build()`, or what it gave for the same `use` of an equal skeleton with such arrays."""
+    settings = _settings_of_parts(skeleton)
+    key = skeleton, tuple(map(jax.typeof, arrays)), use, settings, kernels_allowed()
+    try:
+        hash(key)
+    except TypeError:
+        settings = None
+    if settings is None:
+        return build()
+    with _LOCK:
+        if key in _ENTRIES:
+            _ENTRIES.move_to_end(key)
+            return _ENTRIES[key]
+    # Outside the lock: it takes a while, and an objective may itself call jqn.
+    built = build()
+    with _LOCK:
+        built = _ENTRIES.setdefault(key, built)
+        while len(_ENTRIES) > CAPACITY:
+            _ENTRIES.popitem(last=False)
+    return built
+
+
+def forget() -> None:
+    """Empty the cache."""
+    with _LOCK:
+        _ENTRIES.clear()
+
+
+def call_compiled(work: Callable[..., T], *inputs: Any) -> T:
+    """`work(*inputs)` under `jit`. All in `inputs` but arrays and floats is compiled in."""
+    skeleton, arrays = take_apart(inputs)
+
+    def build() -> Any:
+        return jax.jit(lambda arrays: work(*skeleton.fill(arrays)))
+
+    return remember(skeleton, arrays, work, build)(arrays)
+
+
+def _settings_of_parts(skeleton: Skeleton) -> Hashable | None:
+    """The attributes of a user's own method and search; None if those do not define them."""
+    parts = [leaf for _, leaf in filter(None, skeleton.fixed) if isinstance(leaf, Method | LineSearch)]
+    if any(type(part).__hash__ is object.__hash__ for part in parts):
+        return None
+    return tuple(fingerprint(getattr(part, "__dict__", None)) for part in parts)

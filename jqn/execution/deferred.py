@@ -1,0 +1,121 @@
+"""Runs inside a user's program, planned only when that program is lowered.
+
+Until then they are one JAX primitive. So the plan is made once, for the platform that is being
+compiled for, and knows of every `vmap` around the runs. And no transformation can reach inside,
+to split a single kernel or to differentiate a loop.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from jqn.common.programs import equations
+from jqn.execution.lanes import Grid, run_alone
+from jqn.execution.machine import Machine
+from jqn.execution.plan import choose_plan
+from jqn.execution.pool import Report, run_many
+from jqn.execution.stages import Stages
+from jqn.results.result import Result
+
+_runs_p = Primitive("jqn_runs")
+_runs_p.multiple_results = True
+
+
+def run_deferred(
+    stages: Stages, grid: Grid, arrays: list[Array], lanes: int | None, report: Report | None
+) -> Result:
+    """The flat results of the runs on `grid`. No derivative passes through them."""
+    leaves, structure = jax.tree.flatten(stages.conclude.program.output)
+    params = {"stages": stages, "grid": grid, "lanes": lanes, "kept": tuple(range(len(leaves)))}
+    if report is None and not _must_be_seen(stages):
+        return structure.unflatten(_runs_p.bind(*arrays, **params))
+    return structure.unflatten(_run(Machine(jax.default_backend()), report, *arrays, **params))  # type: ignore[arg-type]
+
+
+def _must_be_seen(stages: Stages) -> bool:
+    """Whether the runs have effects or name a mapped axis, which JAX must then keep track of."""
+    return any(
+        equation.effects or equation.primitive.name.startswith(("psum", "pmax", "pmin", "axis_"))
+        for program in stages.programs
+        for equation in equations(program.jaxpr)
+    )
+
+
+def _run(
+    machine: Machine,
+    report: Report | None,
+    *given: Array,
+    stages: Stages,
+    grid: Grid,
+    lanes: int | None,
+    kept: tuple[int, ...],
+) -> list[Array]:
+    def finish(result: Result) -> list[Array]:
+        leaves = jax.tree.leaves(result)
+        return [leaves[k] for k in kept]
+
+    arrays = list(given)
+    if not kept:
+        return []
+    plan, stages = choose_plan(stages, machine, grid.count, grid.shared(arrays), lanes)
+    if grid.count is None:
+        return run_alone(stages, plan, finish, arrays)
+    span = 0, grid.count if isinstance(grid.count, int) else jnp.int32(grid.count)
+    rows = run_many(stages, plan, finish, grid, arrays, span, grid.count, report)  # type: ignore[arg-type]
+    return [leaf.reshape(*grid.shape, *leaf.shape[1:]) for leaf in rows]
+
+
+def _lower(platform: str, ctx: Any, *values: Any, **params: Any) -> Any:
+    module = ctx.module_context
+    devices = module.axis_context
+    if hasattr(devices, "manual_axes"):
+        whole = set(devices.manual_axes) == set(devices.mesh.axis_names)
+    else:
+        whole = getattr(devices, "num_devices", None) == 1
+    machine = Machine(platform, kernels=whole and not module.lowering_parameters.for_export)
+    return mlir.lower_fun(functools.partial(_run, machine, None, **params))(ctx, *values)
+
+
+def _types(*_: Any, stages: Stages, grid: Grid, kept: tuple[int, ...], **__: Any) -> list[Any]:
+    leaves = jax.tree.leaves(stages.conclude.program.output)
+    return [jax.core.ShapedArray((*grid.shape, *leaves[k].shape), leaves[k].dtype) for k in kept]
+
+
+def _batch(arrays: Any, mapped: Any, *, grid: Grid, **params: Any) -> tuple[list[Array], list[int]]:
+    """One more axis of the grid, in front."""
+    size = next(a.shape[axis] for a, axis in zip(arrays, mapped, strict=True) if axis is not None)
+    moved, axes = [], []
+    for array, axis, inner in zip(arrays, mapped, grid.axes, strict=True):
+        moved.append(array if axis is None else jnp.moveaxis(array, axis, 0))
+        axes.append((*(() if axis is None else (0,)), *(k + 1 for k in inner)))
+    found = _runs_p.bind(*moved, grid=Grid((size, *grid.shape), tuple(axes)), **params)
+    return found, [0] * len(found)
+
+
+def _jvp(arrays: Any, tangents: Any, **params: Any) -> tuple[list[Array], list[Any]]:
+    found = _runs_p.bind(*arrays, **params)
+    return found, [ad.Zero(jax.typeof(leaf).to_tangent_aval()) for leaf in found]
+
+
+def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """Keep only the results that the program reads: `hess_inv` alone can be most of the memory."""
+    if not any(used):
+        return [False] * len(equation.invars), None
+    places = [k for k, wanted in enumerate(used) if wanted]
+    params = {**equation.params, "kept": tuple(equation.params["kept"][k] for k in places)}
+    outvars = [equation.outvars[k] for k in places]
+    return [True] * len(equation.invars), equation.replace(outvars=outvars, params=params)
+
+
+_runs_p.def_impl(lambda *arrays, **params: _run(Machine(jax.default_backend()), None, *arrays, **params))
+_runs_p.def_abstract_eval(_types)
+mlir.register_lowering(_runs_p, functools.partial(_lower, "accelerator"))
+mlir.register_lowering(_runs_p, functools.partial(_lower, "cpu"), platform="cpu")
+batching.primitive_batchers[_runs_p] = _batch
+ad.primitive_jvps[_runs_p] = _jvp
+partial_eval.dce_rules[_runs_p] = _drop_unused

@@ -1,0 +1,111 @@
+"""Compile a small loop for the CPU as one kernel.
+
+XLA runs each fused operation of a loop as a kernel of its own. A trip has about a hundred, and
+on a small problem launching them costs ten times the arithmetic. XLA can compile a whole call
+as one function instead, but does so unasked only for loops of about a kilobyte. This module
+asks, through operation metadata. That emitter lacks some operations, so a program qualifies
+only if all of its own are on a list.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jqn.common.numerics import PyTree
+from jqn.common.programs import equations, trace_needed
+from jqn.execution.substitutes import is_matrix_vector
+
+# Past this many entries in one array, threads win back more than launches cost.
+MAX_ENTRIES = 2**15
+# From 4096 entries on, XLA hands a reduction to a library that one kernel cannot call.
+MAX_REDUCED = 4095
+
+_DTYPE_NAMES = "bool int8 int32 int64 uint8 uint32 float32 float64 complex64 complex128"
+_DTYPES = frozenset(map(np.dtype, _DTYPE_NAMES.split()))
+# These only hand arrays to the programs within them.
+_CALL_NAMES = """
+    closed_call cond custom_jvp_call custom_linear_solve custom_vmap_call jit scan while
+"""
+_CALLS = frozenset(_CALL_NAMES.split())
+_OPERATION_NAMES = """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp complex concatenate conj convert_element_type copy cos cosh
+    cumsum digamma div dot_general dynamic_slice dynamic_update_slice empty empty2 eq erf erfc exp
+    exp2 expm1 floor gather ge gt imag integer_pow iota is_finite le lgamma log log1p logistic lt
+    max min mul ne neg not one_minus_square or pad platform_index polynomial pow real reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh tile transpose unstack xor
+"""
+OPERATIONS = frozenset(_OPERATION_NAMES.split())
+
+
+def fits_one_kernel(jaxpr: Jaxpr) -> bool:
+    return not jaxpr.effects and all(map(_is_supported, equations(jaxpr)))
+
+
+def one_kernel(fun: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
+    """`fun(*inputs)` as one kernel. Only for the last step of lowering: no transformation may
+    split the call, or drop its tag."""
+    program, arrays = trace_needed(fun, *inputs)
+    arrays = list(map(jnp.asarray, arrays))
+    filled = [k for k, array in enumerate(arrays) if array.size]
+
+    def call(*given: Array) -> list[Array]:
+        passed = dict(zip(filled, given, strict=True))
+        whole = [passed[k] if a.size else jnp.zeros(a.shape, a.dtype) for k, a in enumerate(arrays)]
+        shapes = jax.tree.leaves(program.output)
+        return lax.cond(
+            _true_from_all(given),
+            lambda: jax.tree.leaves(program(whole)),
+            lambda: [jnp.zeros(leaf.shape, leaf.dtype) for leaf in shapes],
+        )
+
+    # The barrier keeps XLA from copying a constant into the call, which would leave its input
+    # unused. Metadata goes to the operation that made a value: here the call.
+    found = jax.jit(call)(*lax.optimization_barrier([arrays[k] for k in filled]))
+    found = set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(jax.tree.structure(program.output), found)
+
+
+def _true_from_all(arrays: Any) -> Array:
+    """True, by a sum over all `arrays` that XLA cannot simplify.
+
+    The emitter knows only the buffers that some operation in the call reads, and aborts the
+    process at an input that none does. Any input can end up so, once XLA has simplified the
+    call. Behind a branch on this, none can: no square is 2 modulo 4, but only LLVM sees that,
+    later, and then drops the test.
+    """
+    firsts = (lax.slice(v, [0] * v.ndim, [1] * v.ndim).reshape(()) for v in arrays)
+    flags = (lax.ne(v, lax.full_like(v, 0)).astype(jnp.int32) for v in firsts)
+    count = functools.reduce(lax.add, flags)
+    return (count * count) & 3 != 2
+
+
+def _is_supported(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name in _CALLS:
+        return True
+    if name == "device_put":
+        # With no device named, it compiles to nothing.
+        return all(device is None for device in equation.params["devices"])
+    if name == "reshard":
+        # `full_like` leaves one inside `shard_map`, where it moves nothing.
+        return bool(equation.params["dst_sharding"].mesh.are_all_axes_manual)
+    if name not in OPERATIONS or (name == "dot_general" and not is_matrix_vector(equation)):
+        return False
+    arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    sizes = [math.prod(array.shape) for array in arrays]
+    # An inner product is a reduction too.
+    reduces = name.startswith(("reduce", "arg", "cum")) or (name == "dot_general" and sizes[2] == 1)
+    most = MAX_REDUCED if reduces else MAX_ENTRIES
+    known = all(isinstance(size, int) for size in sizes)
+    return known and max(sizes) <= most and all(array.dtype in _DTYPES for array in arrays)

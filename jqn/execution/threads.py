@@ -1,0 +1,108 @@
+"""Spread a batch over a CPU's cores: threads call one compiled program on spans of the runs.
+
+Each thread takes a new span when it is done, and spans shrink toward the end, so that a slow
+one holds up little. The calling thread only waits, and so hears of Ctrl-C at once.
+"""
+
+import concurrent.futures
+import dataclasses
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jqn.common.numerics import PyTree
+from jqn.execution.plan import Plan
+from jqn.results.bars import draw_batch
+
+# A span should take long beside a call from Python, and short beside a person's patience.
+SHORTEST_SECONDS, LONGEST_SECONDS = 5e-4, 0.1
+# Starting threads and joining their results takes about half of this.
+WORTH_THREADS_SECONDS = 2e-3
+
+
+@dataclasses.dataclass
+class SpanProgram:
+    """`call(arrays, first, length)` gives `capacity` rows, of which `length` are results."""
+
+    call: Callable[..., PyTree]
+    plan: Plan
+    count: int
+    capacity: int
+    # For each run, when this program last ran. It decides the spans, and never a result.
+    seconds: float | None = None
+
+    def run(self, arrays: list[Any], workers: int, progress: bool) -> PyTree:
+        quick = self.seconds is not None and self.seconds * self.count < WORTH_THREADS_SECONDS
+        if self.capacity == self.count and (quick or self.count <= 1) and not progress:
+            return self.run_span(arrays, 0, self.count)
+        return _Job(self, jax.device_put(arrays), workers).run(progress)
+
+    def run_span(self, arrays: list[Any], first: int, length: int) -> PyTree:
+        began = time.perf_counter()
+        rows = jax.block_until_ready(self.call(arrays, np.int32(first), np.int32(length)))
+        self.seconds = (time.perf_counter() - began) / max(length, 1)
+        return rows
+
+
+class _Job:
+    """One call's share-out of its runs."""
+
+    def __init__(self, program: SpanProgram, arrays: list[Any], workers: int) -> None:
+        self.program, self.arrays, self.workers = program, arrays, workers
+        self.lock = threading.Lock()
+        self.handed_out = self.done = 0
+        self.results: PyTree = None
+
+    def run(self, progress: bool) -> PyTree:
+        count, began = self.program.count, time.perf_counter()
+        threads = concurrent.futures.ThreadPoolExecutor(self.workers, "jqn")
+        try:
+            busy = {threads.submit(self._work) for _ in range(self.workers)}
+            while busy:
+                if progress and self.done < count:
+                    draw_batch(self.done, count)
+                ended, busy = concurrent.futures.wait(busy, LONGEST_SECONDS, "FIRST_EXCEPTION")
+                for future in ended:
+                    future.result()
+        finally:
+            # After an interrupt, each thread ends with the span that it is on.
+            self.handed_out = 2 * count
+            threads.shutdown(wait=False)
+        if progress:
+            draw_batch(count, count)
+        self.program.seconds = min(self.program.seconds or 0, (time.perf_counter() - began) / count * self.workers)
+        return jax.device_put(self.results)
+
+    def _work(self) -> None:
+        while (span := self._claim()) is not None:
+            first, length = span
+            rows = jax.tree.map(np.asarray, self.program.run_span(self.arrays, first, length))
+            with self.lock:
+                if self.results is None:
+                    count = self.program.count
+                    self.results = jax.tree.map(lambda v: np.empty((count, *v.shape[1:]), v.dtype), rows)
+                for kept, new in zip(jax.tree.leaves(self.results), jax.tree.leaves(rows), strict=True):
+                    kept[first : first + length] = new[:length]
+                self.done += length
+
+    def _claim(self) -> tuple[int, int] | None:
+        program, lanes = self.program, self.program.plan.lanes
+        with self.lock:
+            first = self.handed_out
+            left = program.count - first
+            if left <= 0:
+                return None
+            length = 1.0
+            if program.seconds:
+                length = max(left / (2 * self.workers), SHORTEST_SECONDS / program.seconds)
+                length = min(length, LONGEST_SECONDS / program.seconds, program.count / self.workers)
+            if lanes > 1:
+                # A pool idles while its last runs end, so it needs several for each lane.
+                length = max(length, min(4 * lanes, program.count / self.workers))
+            taken = min(int(np.ceil(length)), left, program.capacity)
+            self.handed_out += taken
+        return first, taken

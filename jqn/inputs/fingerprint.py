@@ -1,0 +1,140 @@
+"""A key that two traced programs share exactly when they compute the same thing.
+
+Python numbers are written into a program as it is traced. They are taken out again here, so
+that closures over different numbers share a compilation, as closures over arrays do.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import os
+import types
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+from jqn.common.programs import equations, is_program, with_inputs
+from jqn.common.settings import is_traced
+
+# A program with more numbers was unrolled by a Python loop, and gains from having them folded.
+MOST_NUMBERS = 64
+
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+# These hold a function's own derivative rule, as Python code that is made anew at each trace.
+_RULE_PARAMS = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
+
+
+class Identity:
+    """Equal only to another for the same object, which it keeps alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and other.value is self.value
+
+
+def take_out_numbers(jaxpr: Jaxpr, dtype: Any) -> tuple[Jaxpr, list[Any]]:
+    """`jaxpr` with its numbers of `dtype` as further inputs, and those numbers."""
+    numbers: dict[Var, Any] = {}
+
+    def take_out(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype != dtype:
+            return atom
+        variable = Var(atom.aval)
+        numbers[variable] = atom.val
+        return variable
+
+    def freed(equation: JaxprEqn) -> JaxprEqn:
+        # XLA turns a known exponent into products or a root, which are many times faster.
+        if "pow" in equation.params.get("name", equation.primitive.name):
+            return equation
+        invars = list(map(take_out, equation.invars))
+        return equation if invars == equation.invars else equation.replace(invars=invars)
+
+    eqns = list(map(freed, jaxpr.eqns))
+    if not 0 < len(numbers) <= MOST_NUMBERS:
+        return jaxpr, []
+    return with_inputs(jaxpr.replace(eqns=eqns), [*jaxpr.invars, *numbers]), list(numbers.values())
+
+
+def has_rules_of_its_own(jaxpr: Jaxpr) -> bool:
+    """Whether a derivative rule from outside JAX may read something that `jaxpr` does not."""
+    for equation in equations(jaxpr):
+        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info
+            if _JAX_FOLDER not in source:
+                return True
+    return False
+
+
+def fingerprint(value: Any, depth: int = 0) -> Hashable:
+    """Of a program, or of anything that one of its equations may hold."""
+    if value is None or isinstance(value, str | bool | int | type | np.dtype):
+        return value
+    if is_program(value):
+        return _of_program(value)
+    if is_traced(value) or depth > 8:  # A function may close over itself.
+        return Identity(value)
+    if isinstance(value, float | complex | np.generic | np.ndarray | jax.Array):
+        return _of_array(value)
+    if isinstance(value, tuple | Mapping):
+        parts = value.items() if isinstance(value, Mapping) else value
+        return tuple(fingerprint(part, depth + 1) for part in parts)
+    if (parts := _parts_of_callback(value)) is not None:
+        return type(value), fingerprint(parts, depth)
+    try:
+        hash(value)
+    except TypeError:
+        return Identity(value)
+    return value
+
+
+def _of_program(program: Any) -> Hashable:
+    jaxpr = getattr(program, "jaxpr", program)
+    places = {variable: k for k, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+
+    def name(atom: Any) -> Hashable:
+        return (atom.aval, _of_array(atom.val)) if isinstance(atom, Literal) else places[atom]
+
+    parts: list[Hashable] = [len(jaxpr.constvars), *(variable.aval for variable in places)]
+    for equation in jaxpr.eqns:
+        params = [(k, fingerprint(v)) for k, v in equation.params.items() if k not in _RULE_PARAMS]
+        parts.append((equation.primitive, *map(name, equation.invars), *params))
+        for variable in equation.outvars:
+            places[variable] = len(places)
+    return *parts, tuple(map(name, jaxpr.outvars)), fingerprint(tuple(getattr(program, "consts", ())))
+
+
+def _of_array(value: Any) -> Hashable:
+    if isinstance(value, jax.Array):
+        return Identity(value)  # It cannot change, and may be large or far away.
+    array = np.asarray(value)
+    data = array.tobytes()
+    return array.dtype, array.shape, data if array.size < 64 else hashlib.sha256(data).digest()
+
+
+def _parts_of_callback(value: Any) -> tuple[Any, ...] | None:
+    """What a host callback is made of. JAX wraps the user's function anew at each trace."""
+    if isinstance(value, types.FunctionType):
+        try:
+            cells = tuple(cell.cell_contents for cell in value.__closure__ or ())
+        except ValueError:  # a variable that has no value yet
+            return None
+        return value.__code__, id(value.__globals__), value.__defaults__, *map(_held, cells)
+    if isinstance(value, functools.partial):
+        return value.func, *map(_held, (*value.args, *value.keywords.values())), *value.keywords
+    if callable(value) and dataclasses.is_dataclass(value) and type(value).__hash__ is not None:
+        return tuple(_held(getattr(value, field.name)) for field in dataclasses.fields(value))
+    return None
+
+
+def _held(value: Any) -> Any:
+    """A callback reads what it holds when it runs, so a mutable thing counts by its identity."""
+    return Identity(value) if isinstance(value, dict | np.ndarray) else value

@@ -1,0 +1,158 @@
+"""The options of `minimize`, checked and in the form that the solver takes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn.inputs.bounds import read_box
+from jqn.inputs.objective import Form
+from jqn.common.settings import is_traced, look_up, require, require_count
+from jqn.methods import METHODS, Method
+from jqn.searches import SEARCHES, LineSearch
+from jqn.solver.box import Box
+from jqn.inputs.unknowns import Layout
+
+# Above any count that int32 must hold, with room to add to it.
+NO_LIMIT = 2**30
+# Evaluations that `diff="unroll"` provides for when no limit is given.
+UNROLL_BUDGET = 1024
+
+
+class Options(NamedTuple):
+    """A pytree whose arrays and floats may change without a recompile."""
+
+    method: Method
+    search: LineSearch
+    box: Box | None
+    gtol: Any
+    xtol: Any
+    ftol: Any
+    maxiter: Any
+    maxfev: Any
+    form: Form
+    hess_inv0: Array | None
+    history: int
+    callback: Any  # the user's function, or a ticket for it
+    progress: bool
+    unroll: int  # the trips to provide for; 0 for implicit derivatives
+    keep_state: bool
+
+
+def read_parts(method: Any, line_search: Any) -> tuple[Method, LineSearch]:
+    method = look_up("method", method, Method, METHODS)  # type: ignore[type-abstract]
+    suited = method.default_search()
+    if line_search is None:
+        return method, suited
+    search = look_up("line_search", line_search, LineSearch, SEARCHES)  # type: ignore[type-abstract]
+    # A name leaves the constants open, so the method's own apply.
+    same_kind = isinstance(line_search, str) and type(search) is type(suited)
+    return method, suited if same_kind else search
+
+
+def read_options(
+    layout: Layout,
+    *,
+    method: Any = "bfgs",
+    line_search: Any = None,
+    bounds: Any = None,
+    gtol: Any = None,
+    xtol: Any = None,
+    ftol: Any = None,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    hess_inv0: Any = None,
+    history: int = 0,
+    callback: Callable[..., Any] | None = None,
+    progress: bool = False,
+    diff: str = "implicit",
+    autodiff: str = "reverse",
+    keep_state: bool = False,
+    **unknown: Any,
+) -> Options:
+    if unknown:
+        raise TypeError(f"Unknown option {next(iter(unknown))!r}. Use those of jqn.minimize.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one iterate, but is {callback!r}.")
+    if diff not in ("implicit", "unroll"):
+        raise ValueError(f'Unknown diff {diff!r}. Choose "implicit" or "unroll".')
+    if autodiff not in ("reverse", "forward"):
+        raise ValueError(f'Unknown autodiff {autodiff!r}. Choose "reverse" or "forward".')
+    if diff == "unroll" and (callback is not None or progress):
+        raise ValueError('diff="unroll" replays iterations, so it takes no callback or progress.')
+    # Curved valleys take thousands of steps even in 3 unknowns; H needs O(n) more to learn.
+    iterations = _limit("maxiter", maxiter, 0, 5000 + 200 * min(layout.size, 100))
+    evaluations = _limit("maxfev", maxfev, 1, NO_LIMIT)
+    unroll = _unroll_budget(maxiter, maxfev) if diff == "unroll" else 0
+    method, search = read_parts(method, line_search)
+    return Options(
+        method=method,
+        search=search,
+        box=read_box(bounds, layout),
+        gtol=read_tolerance("gtol", gtol),
+        xtol=read_tolerance("xtol", xtol),
+        ftol=read_tolerance("ftol", ftol),
+        maxiter=iterations,
+        maxfev=np.int32(unroll) if unroll else evaluations,
+        form=Form(bool(has_aux), bool(value_and_grad), autodiff == "forward"),
+        hess_inv0=None if hess_inv0 is None else _first_matrix(hess_inv0, layout),
+        history=require_count("history", history, 0, "the number of iterates to keep"),
+        callback=callback,
+        progress=bool(progress),
+        unroll=unroll,
+        keep_state=bool(keep_state),
+    )
+
+
+def _require_scalar(name: str, value: Any) -> None:
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be a scalar. To try several values, use jax.vmap.")
+
+
+def read_tolerance(name: str, value: Any) -> Any:
+    if value is None or is_traced(value):
+        return value
+    require(name, value, lambda t: t >= 0, "Use 0 or more, or None for the default tests.")
+    _require_scalar(name, value)
+    return float(value)
+
+
+def _limit(name: str, value: Any, least: int, default: int) -> Any:
+    if value is None:
+        return np.int32(default)
+    _require_scalar(name, value)
+    require(
+        name, value, lambda k: (k >= least) & (k == np.floor(k)), f"Use a whole number >= {least}."
+    )
+    if is_traced(value):
+        return jnp.minimum(value, NO_LIMIT).astype(jnp.int32)
+    return np.int32(min(float(value), NO_LIMIT))
+
+
+def _unroll_budget(maxiter: Any, maxfev: Any) -> int:
+    limit = maxiter if maxfev is None else maxfev
+    if limit is None:
+        return UNROLL_BUDGET
+    if is_traced(limit) or limit >= NO_LIMIT:
+        raise ValueError('diff="unroll" needs a finite maxfev that is known at trace time.')
+    # An exact search takes about ten trials.
+    return int(limit) if maxfev is not None else 64 + 16 * int(limit)
+
+
+def _first_matrix(hess_inv0: Any, layout: Layout) -> Array:
+    n = layout.size
+    forms = f"a scalar, a diagonal of shape ({n},) or a matrix of shape ({n}, {n})"
+    try:
+        matrix = jnp.asarray(hess_inv0)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"hess_inv0 must be {forms}, over the flattened unknowns.") from error
+    if matrix.shape not in ((), (n,), (n, n)):
+        raise ValueError(f"hess_inv0 has shape {matrix.shape}, but must be {forms}.")
+    if matrix.ndim < 2 and not is_traced(*jax.tree.leaves(hess_inv0)):
+        require("hess_inv0", hess_inv0, lambda h: (h > 0) & (h < np.inf), "Use positive entries.")
+    return matrix.astype(layout.dtype)

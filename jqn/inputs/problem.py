@@ -1,0 +1,107 @@
+"""One checked, flat problem from what the user typed, and the way back to their structure."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jqn.common.numerics import PyTree
+from jqn.inputs.arguments import read_args, read_axes, readings
+from jqn.inputs.objective import Form, Objective, conjugates, trace_objective
+from jqn.inputs.options import Options, read_options
+from jqn.inputs.skeleton import shape_of, take_apart
+from jqn.inputs.state import read_state
+from jqn.inputs.unknowns import Layout
+from jqn.results.result import Result
+from jqn.results.state import SolverState
+
+
+class Problem(NamedTuple):
+    """All that a run reads, as a pytree. Its arrays and floats may change without a recompile."""
+
+    x0: list[Array]
+    params: list[Array]
+    state: SolverState | None
+    objective: Objective
+    options: Options
+
+
+class Traced(NamedTuple):
+    """An objective with its parameters, and for each whether it has a row for every run."""
+
+    objective: Objective
+    params: list[Any]
+    own: list[bool]
+
+
+def read_problem(
+    fun: Callable[..., Any],
+    layout: Layout,
+    x0: list[Array],
+    args: Any,
+    *,
+    args_axes: Any = None,
+    state: Any = None,
+    **options: Any,
+) -> tuple[Problem, tuple[bool, ...]]:
+    """The problem, and for each of its arrays whether it has a row for every run of a batch."""
+    count = len(x0[0]) if x0[0].ndim > len(layout.shapes[0]) else None
+    checked = read_options(layout, **options)
+    objective, params, own = read_objective(fun, layout, args, checked.form, args_axes, count)
+    checked.method._check(layout.size, objective.residual_count)
+    state, own_state = read_state(state, layout, checked, count)
+    problem = Problem(x0, params, state, objective, checked)
+    rows = [count is not None] * len(x0) + own + [own_state] * len(jax.tree.leaves(state))
+    return problem, (*rows, *[False] * len(take_apart(checked)[1]))
+
+
+def read_objective(
+    fun: Callable[..., Any],
+    layout: Layout,
+    args: Any,
+    form: Form,
+    args_axes: Any = None,
+    count: int | None = None,
+) -> Traced:
+    """Trace `fun` on the first reading of `args` that it takes."""
+    errors = []
+    for reading in readings(read_args(args)):
+        try:
+            skeleton, arrays = take_apart(reading)
+            axes = [None] * len(arrays) if count is None else read_axes(args_axes, args, reading, count)
+            arrays = [_rows_first(array, axis) for array, axis in zip(arrays, axes, strict=True)]
+            own = [axis is not None for axis in axes]
+            objective, closed_over, used, numbers = trace_objective(
+                fun, layout, skeleton, list(map(shape_of, arrays, own)), form
+            )
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            errors.append(error)
+            continue
+        params = [*closed_over, *(arrays[k] for k in used), numbers]
+        return Traced(objective, params, [*[False] * len(closed_over), *(own[k] for k in used), False])
+    raise errors[0]
+
+
+def in_leaves(layout: Layout, result: Result) -> Result:
+    """`result`, with an array for each leaf of the unknowns in place of each flat vector."""
+    result = _map_unknowns(layout.split, result)
+    return dataclasses.replace(result, jac=conjugates(result.jac))
+
+
+def as_typed(layout: Layout, result: Result) -> Result:
+    """The user's pytrees around those arrays. They may hold what no compiled program can return."""
+    return _map_unknowns(layout.build, result)
+
+
+def _map_unknowns(change: Callable[[Any], PyTree], result: Result) -> Result:
+    history = result.history
+    if history is not None:
+        history = dataclasses.replace(history, x=change(history.x))
+    return dataclasses.replace(result, x=change(result.x), jac=change(result.jac), history=history)
+
+
+def _rows_first(array: Any, axis: int | None) -> Any:
+    return jnp.moveaxis(array, axis, 0) if axis else array

@@ -1,0 +1,46 @@
+"""A pytree split into its data and the rest, which is compiled in."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jqn.common.numerics import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A pytree with its arrays and floats taken out."""
+
+    treedef: Any
+    fixed: tuple[Any, ...]  # for each leaf: None if it was taken out, else (its type, the leaf)
+
+    def fill(self, arrays: list[Any]) -> PyTree:
+        rest = iter(arrays)
+        return self.treedef.unflatten([next(rest) if v is None else v[1] for v in self.fixed])
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether `leaf` is a JAX array, or a NumPy array or scalar that can become one."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc" or jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, jax.Array)
+
+
+def is_data(leaf: Any) -> bool:
+    """Whether `leaf` is an input of a compiled program. An `int` may be a shape or a count."""
+    return is_array(leaf) or isinstance(leaf, float | complex)
+
+
+def take_apart(tree: PyTree) -> tuple[Skeleton, list[Any]]:
+    leaves, treedef = jax.tree.flatten(tree)
+    fixed = tuple(None if is_data(leaf) else (type(leaf), leaf) for leaf in leaves)
+    return Skeleton(treedef, fixed), [leaf for leaf in leaves if is_data(leaf)]
+
+
+def shape_of(array: Any, skip: int = 0) -> jax.ShapeDtypeStruct:
+    """The type of `array`, without its first `skip` axes."""
+    aval = jax.typeof(array)
+    return jax.ShapeDtypeStruct(aval.shape[skip:], aval.dtype, weak_type=aval.weak_type)

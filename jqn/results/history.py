@@ -1,0 +1,89 @@
+"""A fixed-size record of the iterates."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn.common.numerics import PyTree, set_row
+from jqn.results.text import as_rows, describe, format_table, format_vector, is_concrete
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class History:
+    """The first iterates of a run, the start in row 0. It prints as a table.
+
+    Rows past the end of the run hold NaN, or under `jax.debug_nans` the largest float. Once it
+    is full, later iterates are not kept.
+
+    Attributes:
+        x: the unknowns, each leaf with a leading axis.
+        fun: the value.
+        grad_norm: the Euclidean norm of the (projected) gradient.
+        step_size: the α that led to the row; 0 in row 0.
+
+    Example:
+        >>> print(jqn.minimize(lambda x: x**2, 1.0, hess_inv0=1.0, history=5).history)
+        k  x    f  ‖g‖    α
+        0  [1]  1    2    0
+        1  [0]  0    0  0.5
+    """
+
+    x: PyTree
+    fun: Array
+    grad_norm: Array
+    step_size: Array
+
+    def __repr__(self) -> str:
+        if not is_concrete(self.fun) or self.fun.ndim != 1:
+            return describe(self)
+        points = as_rows(self.x)
+        fun, grad_norm, step_size = map(np.asarray, (self.fun, self.grad_norm, self.step_size))
+        rows = [
+            [
+                str(k),
+                format_vector(points[k]),
+                f"{fun[k]:.8g}",
+                f"{grad_norm[k]:.4g}",
+                f"{step_size[k]:.4g}",
+            ]
+            for k in np.flatnonzero(step_size < np.finfo(step_size.dtype).max)
+        ]
+        return format_table(["k", "x", "f", "‖g‖", "α"], rows, left=(1,))
+
+
+class Iterate(NamedTuple):
+    """What `callback` receives after each accepted step, as NumPy arrays.
+
+    Example:
+        >>> def stop_early(iterate: jqn.Iterate) -> bool:
+        ...     return iterate.nit == 2
+        >>> jqn.minimize(jnp.cosh, 5.0, callback=stop_early).message
+        'The callback stopped the run.'
+    """
+
+    x: PyTree
+    fun: Any
+    jac: PyTree
+    nit: Any
+    nfev: Any
+    aux: PyTree
+
+
+def empty_history(length: int, x: Array) -> History | None:
+    if length == 0:
+        return None
+    # Under `jax.debug_nans`, a NaN among a program's results is an error.
+    blank = jnp.finfo(x.dtype).max if jax.config.jax_debug_nans else jnp.nan
+    column = jnp.full(length, blank, x.dtype)
+    return History(jnp.full((length, x.size), blank, x.dtype), column, column, column)
+
+
+def record(history: History, moved: Array, nit: Array, *row: Array) -> History:
+    """Write the fields of `row` to row `nit`, if the run `moved` and there is such a row."""
+    keep = moved & (nit < len(history.fun))
+    return jax.tree.map(lambda rows, new: set_row(rows, nit, new, keep), history, History(*row))

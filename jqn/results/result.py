@@ -1,0 +1,97 @@
+"""What a run returns."""
+
+import collections
+import dataclasses
+
+import jax
+import numpy as np
+from jax import Array
+
+from jqn.common.numerics import PyTree
+from jqn.results.history import History
+from jqn.results.state import SolverState
+from jqn.results.status import Status, is_success
+from jqn.results.text import as_rows, describe, format_vector, is_concrete
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a run, as a pytree. For a batch, every leaf has a leading axis.
+
+    Attributes:
+        x: the best accepted point, with the structure and dtypes of `x0`.
+        fun: the value at `x`.
+        jac: the gradient at `x`, structured like it.
+        hess_inv: the estimate of the inverse Hessian over the flattened unknowns, or None.
+        nit: accepted steps.
+        nfev: evaluations of the value and gradient.
+        status: a `jqn.Status` code.
+        aux: what `fun` returned beside its value at `x`, or None.
+        history: a `jqn.History`, or None.
+        state: with `keep_state=True`, what a later call takes as `state=`; else None.
+
+    Example:
+        >>> print(jqn.minimize(lambda x: (x - 1) ** 2 + 3, 0.0, gtol=1e-5))
+        Converged: no gradient entry exceeds gtol.
+          status  GTOL
+             fun  3
+               x  [1]
+        max|jac|  0
+             nit  1
+            nfev  2
+    """
+
+    x: PyTree
+    fun: Array
+    jac: PyTree
+    hess_inv: Array | None
+    nit: Array
+    nfev: Array
+    status: Array
+    aux: PyTree
+    history: History | None
+    state: SolverState | None = None
+
+    @property
+    def success(self) -> Array:
+        """Whether a convergence test was met. `x`, `fun` and `jac` are then finite."""
+        return is_success(self.status)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, how many runs ended in each way."""
+        if not is_concrete(self.status):
+            raise TypeError("message is text, so read it outside jit and vmap; inside, use status.")
+        if self.status.ndim == 0:
+            return Status(int(self.status)).message
+        counts = collections.Counter(np.asarray(self.status).ravel().tolist())
+        return "\n".join(
+            f"{count} of {self.status.size}: {Status(code).message}"
+            for code, count in counts.most_common()
+        )
+
+    def __repr__(self) -> str:
+        if not (is_concrete(self.status) and is_concrete(self.fun)) or self.status.size == 0:
+            return describe(self)
+        rows = self._summary_of_batch() if self.status.ndim else self._summary()
+        return "\n".join([self.message, *(f"{name:>8}  {text}" for name, text in rows.items())])
+
+    def _summary(self) -> dict[str, str]:
+        return {
+            "status": Status(int(self.status)).name,
+            "fun": f"{float(self.fun):.8g}",
+            "x": format_vector(as_rows(self.x, 0)),
+            "max|jac|": f"{np.max(np.abs(as_rows(self.jac, 0))):.3g}",
+            "nit": str(self.nit),
+            "nfev": str(self.nfev),
+        }
+
+    def _summary_of_batch(self) -> dict[str, str]:
+        def spread(values: Array) -> str:
+            finite = np.sort(np.asarray(values, float)[np.isfinite(np.asarray(values, float))])
+            if finite.size == 0:
+                return "none finite"
+            return f"least {finite[0]:.8g}, median {np.median(finite):.8g}, most {finite[-1]:.8g}"
+
+        return {"fun": spread(self.fun), "nit": spread(self.nit), "nfev": spread(self.nfev)}

@@ -1,0 +1,72 @@
+"""Why a run ended."""
+
+import enum
+from typing import Any
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. The codes from 0 to 9 are kept for ways to converge.
+
+    Example:
+        >>> result = jqn.minimize(jnp.cosh, 3.0, maxiter=1)
+        >>> jqn.Status(int(result.status)).name
+        'MAXITER'
+    """
+
+    RUNNING = -1
+    CONVERGED = 0
+    GTOL = 1
+    XTOL = 2
+    FTOL = 3
+    ROUNDING_FLOOR = 4
+    MAXITER = 10
+    MAXFEV = 11
+    LINE_SEARCH_FAILED = 12
+    NONFINITE_START = 13
+    UNBOUNDED = 14
+    CALLBACK = 15
+    INVALID_BOUNDS = 16
+    ILL_CONDITIONED = 17
+    NO_MINIMUM = 18
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+def is_success(status: Any) -> Any:
+    """Whether each code in `status` is a way to converge."""
+    return (status >= 0) & (status < int(Status.MAXITER))
+
+
+_MESSAGES = {
+    Status.RUNNING: "Still running.",
+    Status.CONVERGED: "Converged: the measured curvature leaves nothing to gain.",
+    Status.GTOL: "Converged: no gradient entry exceeds gtol.",
+    Status.XTOL: "Converged: the last step was within xtol.",
+    Status.FTOL: "Converged: the last change in f was within ftol.",
+    Status.ROUNDING_FLOOR: (
+        "Converged as far as rounding allows. For more digits, use float64 or rescale the problem."
+    ),
+    Status.MAXITER: "Reached the iteration limit. Raise maxiter, or start again from result.x.",
+    Status.MAXFEV: "Reached the evaluation limit. Raise maxfev, or start again from result.x.",
+    Status.LINE_SEARCH_FAILED: (
+        "The line search found no lower point, though the gradient is not small. Check the "
+        "objective for a kink, noise, NaNs nearby or a wrong gradient."
+    ),
+    Status.NONFINITE_START: (
+        "x0, or the value or gradient there, is not finite. Start inside the objective's domain."
+    ),
+    Status.UNBOUNDED: "The objective seems to fall without limit. Check its sign, or add bounds.",
+    Status.CALLBACK: "The callback stopped the run.",
+    Status.INVALID_BOUNDS: "A lower bound exceeds its upper bound, or one is NaN. Correct bounds.",
+    Status.ILL_CONDITIONED: (
+        "Rounding hides the way to a lower point: the valley is too thin, or an unknown too far "
+        "from 0, for this precision. Centre and scale the data, or use float64."
+    ),
+    Status.NO_MINIMUM: (
+        "The objective has no finite minimum: it falls toward 0 as the unknowns grow, as a "
+        "classifier's loss does on separable data. Add a penalty or bounds."
+    ),
+}

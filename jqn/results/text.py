@@ -1,0 +1,54 @@
+"""Numbers and tables as short text."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jqn.common.settings import is_traced
+
+
+def is_concrete(value: Any) -> bool:
+    """Whether `value` is an array whose numbers can be read now."""
+    return isinstance(value, jax.Array | np.ndarray | np.generic) and not is_traced(value)
+
+
+def as_rows(tree: Any, leading: int = 1) -> np.ndarray:
+    """The arrays of a pytree side by side on the host, flattened after their `leading` axes."""
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree) if is_concrete(leaf)]
+    flat = [v.reshape(*v.shape[:leading], math.prod(v.shape[leading:])) for v in leaves]
+    return np.concatenate([v.astype(complex if v.dtype.kind == "c" else float) for v in flat], -1)
+
+
+def describe(record: Any) -> str:
+    """A dataclass by the shapes of its arrays, for when its numbers are unknown or too many."""
+
+    def outline(leaf: Any) -> Any:
+        return f"{leaf.dtype}{list(leaf.shape)}" if hasattr(leaf, "dtype") else leaf
+
+    fields = (
+        f"{field.name}={jax.tree.map(outline, getattr(record, field.name))}"
+        for field in dataclasses.fields(record)
+        if field.name not in ("history", "state")
+    )
+    return f"{type(record).__name__}({', '.join(fields)})".replace("'", "")
+
+
+def format_vector(vector: np.ndarray, most: int = 6) -> str:
+    entries = [f"{value:.6g}" for value in vector[:most]]
+    return f"[{', '.join(entries + ['…'] * (vector.size > most))}]"
+
+
+def format_table(header: list[str], rows: list[list[str]], left: Sequence[int] = (0,)) -> str:
+    """Columns aligned right, but for those in `left`."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if index in left else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in [header, *rows]
+    )

@@ -1,0 +1,180 @@
+"""Measure the curvature where a run stalls, without relying on the method's estimate of it.
+
+H may be blind to a thin valley, a plateau or a saddle, so a stall proves nothing. A survey
+*probes* a short way along one direction after another, each conjugate to those before. The
+changes in the gradient then amount to a Cholesky factor of the true Hessian, which gives
+Newton's step and what it would gain. It takes only gradients, so it suits any objective.
+
+A probe that shows no clear curvature is lengthened, if need be all the way back to the start
+of the run, and one that leaves the quadratic region is shortened. Either may find lower ground.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn.common.numerics import divide, dot, irregular, max_norm, set_row
+from jqn.solver.box import Box
+from jqn.solver.line import Line
+from jqn.solver.point import Point
+
+# Up to this many unknowns, every one is probed. Beyond, that would cost more than the run.
+MOST_COMPLETE = 16
+# A partial survey takes one probe in all unknowns, one along the flattest, and then conjugate
+# gradient steps. With very many unknowns each costs too much memory, and only the first is made.
+PARTIAL_PROBES, MOST_PARTIAL = 5, 2**15
+# The slope must change by this many times its size before the change is more than its rounding.
+CLEAR_TURN = 16
+# Between one length of a probe and the next.
+GROWTH = 32
+# Enough to come back from a thousand widths out on a plateau, by halving.
+MOST_TRIALS = 14
+
+# Indices before the first direction. A spot check tests an inherited H, and the outward probe a
+# suspicion that f has no minimum.
+NOT_BEGUN, SPOT_CHECK, OUTWARD = -3, -2, -1
+
+
+class Survey(NamedTuple):
+    """The directions measured so far, and the probe under way."""
+
+    steps: Array  # conjugate rows s, with sᵀy = 1; 0 for a direction without curvature
+    changes: Array  # their rows y
+    index: Array  # of the probe
+    short: Array  # the longest length that was too short; 0 for none
+    long: Array  # the shortest that was too long; 0 for none
+    limit: Array  # the longest to try
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it spans all unknowns."""
+        return self.steps.shape[0] == self.steps.shape[1]
+
+    def newton(self, grad: Array) -> tuple[Array, Array]:
+        """Newton's step within the measured directions, and the fall in f that it promises."""
+        shares = dot(self.steps, grad)
+        return -dot(shares, self.steps), dot(shares, shares) / 2
+
+
+class Reading(NamedTuple):
+    """What one probe showed. If none of the first four holds, it is tried at another length."""
+
+    lower: Array  # ground, to which the run should move
+    curved: Array  # upward, so that the probe is a fair secant pair
+    flat: Array
+    rough: Array  # f has a slope here that no probe could follow: a kink, a wall, a wrong gradient
+    quadratic: Array  # whether the change in f agrees with the slopes
+
+
+def blank_survey(x: Array) -> Survey:
+    n = x.size
+    count = n if n <= MOST_COMPLETE else PARTIAL_PROBES if n <= MOST_PARTIAL else 1
+    rows, zero = jnp.zeros((count, n), x.dtype), jnp.zeros((), x.dtype)
+    return Survey(rows, rows, jnp.int32(0), zero, zero, zero)
+
+
+def next_index(survey: Survey, held: Array | None) -> Array:
+    """The first probe from `index` on that is worth making; the number of rows if none is."""
+    if held is None or not survey.is_complete:
+        return survey.index
+    places = lax.iota(jnp.int32, held.size)
+    free = jnp.min(jnp.where(~held & (places >= survey.index), places, held.size))
+    return jnp.where(survey.index < 0, survey.index, free)
+
+
+def plan_probe(
+    survey: Survey, point: Point, origin: Array, lengths: Array, held: Array | None, box: Box | None
+) -> tuple[Array, Array]:
+    """The move of probe `index`, within `lengths`, and the most that it may be lengthened by."""
+    x, grad = point.x, point.grad
+    seed = _seed(survey, grad, lengths, held)
+    direction = seed - dot(dot(survey.changes, seed), survey.steps)
+    direction = divide(direction, max_norm(direction / lengths))
+
+    # A plateau has no slope to follow. The way off it leads back to the start, or else to 0.
+    strayed = jnp.abs(origin - x) > jnp.maximum(jnp.abs(x), 1) / 64
+    home = jnp.where(strayed, origin - x, jnp.where(jnp.abs(x) > 1, -x, 1))
+    slope = dot(grad, direction)
+    backward = jnp.where(slope == 0, dot(home, seed) < 0, slope > 0)
+    direction = jnp.where(backward, -direction, direction)
+    if box is not None:
+        ahead, behind = (
+            jnp.min(jnp.where(seed == 0, jnp.inf, box.distances(x, way)))
+            for way in (direction, -direction)
+        )
+        direction = jnp.where((ahead < 1) & (behind > ahead), -direction, direction)
+    limit = divide(jnp.ones_like(slope), max_norm(jnp.where(seed == 0, 0, direction / home)))
+    return jnp.where(survey.index == OUTWARD, x, direction), limit
+
+
+def _seed(survey: Survey, grad: Array, lengths: Array, held: Array | None) -> Array:
+    """The direction to probe, before it is made conjugate to the others."""
+    places = lax.iota(jnp.int32, grad.size)
+    everywhere = lengths * irregular(grad) * jnp.where(grad > 0, -1, 1).astype(grad.dtype)
+    if survey.is_complete:
+        seed = jnp.where(survey.index < 0, everywhere, (places == survey.index).astype(grad.dtype))
+    elif len(survey.steps) == 1:
+        seed = everywhere
+    else:
+        # The first probe gives a rough diagonal of the Hessian.
+        s, y = jnp.abs(survey.steps[0]), jnp.abs(survey.changes[0])
+        energies = s * y if held is None else jnp.where(held, jnp.inf, s * y)
+        flattest = (places == lax.argmin(energies, 0, jnp.int32)).astype(grad.dtype)
+        residual = grad - dot(dot(survey.steps, grad), survey.changes)
+        steepest = residual * divide(s, y)
+        seed = jnp.where(survey.index == 1, flattest, steepest)
+        seed = jnp.where(survey.index < 1, everywhere, seed)
+    return seed if held is None else jnp.where(held, 0, seed)
+
+
+def read_probe(
+    survey: Survey, line: Line, old: Point, new: Point, noise: Array, slack: Array
+) -> tuple[Reading, Survey, Array]:
+    """What the probe to `new` shows, the survey after it, and the next length to try.
+
+    A change in f within `noise` is rounding for sure, and one within `slack` may be.
+    """
+    s, y, change = new.x - old.x, new.grad - old.grad, new.value - old.value
+    start, turn = dot(old.grad, s), dot(s, y)
+    finite = jnp.isfinite(change) & jnp.isfinite(turn)
+    # A third lets a quartic pass, and stops an exponential wall.
+    quadratic = jnp.abs(change - start - turn / 2) <= jnp.abs(turn) / 3 + slack
+    rose = change > slack
+    # A fall that no slope accounts for must be beyond doubt.
+    explained = -change <= GROWTH * (jnp.abs(start) + jnp.abs(turn))
+    fell = finite & (-change > jnp.where(explained, noise, slack))
+    may_grow = (survey.long == 0) & (line.step < survey.limit)
+
+    lower = fell & ~(may_grow & (turn < -start / 2))
+    clear = (turn >= CLEAR_TURN * jnp.abs(start)) | rose
+    curved = finite & ~fell & quadratic & (turn > 0) & clear
+    too_long = ~finite | rose
+    short = jnp.where(too_long, survey.short, line.step)
+    long = jnp.where(too_long, line.step, survey.long)
+    spent = (line.trials >= MOST_TRIALS) | ((long == 0) & ~may_grow)
+    spent &= ~lower & ~curved
+    rough = spent & (long > 0) & (jnp.abs(line.slope0) > noise)
+
+    dead = (turn == 0) & (start == 0) & (change == 0)
+    longer = jnp.where(dead, survey.limit, jnp.minimum(GROWTH * line.step, survey.limit))
+    step = jnp.where(long == 0, longer, jnp.where(short > 0, (short + long) / 2, long / GROWTH))
+    reading = Reading(lower, curved, spent & ~rough, rough, quadratic)
+    return reading, survey._replace(short=short, long=long), step
+
+
+def take_down(survey: Survey, s: Array, y: Array, curved: Array) -> Survey:
+    """`survey` with a `curved` probe as its row `index`, and on to the next."""
+    # The probe itself shows how far it was from conjugate. Taking that out squares the error,
+    # which is what resolves a valley of condition 10⁸ in float32.
+    overlaps, whole = dot(survey.steps, y), dot(s, y)
+    s, y = s - dot(overlaps, survey.steps), y - dot(overlaps, survey.changes)
+    energy = dot(s, y)
+    keep = curved & (survey.index >= 0) & (energy > 1e-3 * whole)
+    scale = lax.rsqrt(jnp.where(keep, energy, 1))
+    index = jnp.maximum(survey.index, 0)
+    return survey._replace(
+        steps=set_row(survey.steps, index, scale * s, keep),
+        changes=set_row(survey.changes, index, scale * y, keep),
+        index=jnp.maximum(survey.index + 1, 0),
+    )
