@@ -11,7 +11,21 @@ import jax
 
 from benchmarks.report import Run, Unavailable, save
 
-SUITES = ("speed", "scale", "gradient", "lbfgs", "nist", "cutest", "bounded")
+SUITES = (
+    "applications",
+    "fits",
+    "speed",
+    "startup",
+    "launches",
+    "scale",
+    "gradient",
+    "lbfgs",
+    "success",
+    "nist",
+    "cutest",
+    "bounded",
+)
+TARGETS = Path(__file__).parent / "problems" / "cutest_targets.csv"
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -22,8 +36,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--devices", type=int, default=1, help="with more than 1, time mesh= on that many")
     add("--dtype", choices=("float64", "float32"), default="float64")
     add("--quick", action="store_true", help="a few small problems, to check the set-up")
-    add("--data", type=Path, default=Path("../shared/nist"), help="folder of NIST's .dat files")
-    add("--targets", type=Path, default=Path("../shared/cutest_targets.csv"), help="CUTEst's CSV")
+    add(
+        "--data",
+        type=Path,
+        default=Path("../shared/nist"),
+        help="folder of NIST's .dat files; any that it lacks are fetched",
+    )
+    add("--targets", type=Path, default=TARGETS, help="CUTEst's CSV")
     add("--out", type=Path, default=Path("results"), help="folder for the results")
     options = parser.parse_args(argv)
     if unknown := set(options.suites) - set(SUITES):
@@ -35,13 +54,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def find_devices(kind: str, count: int) -> list[jax.Device]:
     if kind == "cpu":
+        # The plug-in that counts launches would otherwise look for a card.
+        jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_num_cpu_devices", count)
     try:
         devices = jax.devices(kind)
     except RuntimeError:
         sys.exit(
             "JAX finds no GPU. With an NVIDIA card and its driver in place, run "
-            'pip install ".[cuda,bench]" in this checkout. Without one, use --device cpu.'
+            'make bench-gpu, or pip install ".[cuda,bench]", in this checkout. Without one, use --device cpu.'
         )
     if len(devices) < count:
         sys.exit(f"--devices {count} asks for more than the {len(devices)} that JAX finds.")

@@ -33,7 +33,7 @@ class Run:
 
     def require_one_device(self) -> None:
         if len(self.devices) > 1:
-            raise Unavailable("accuracy is measured on one device. Leave out --devices.")
+            raise Unavailable("this suite runs on one device. Leave out --devices.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +53,13 @@ class Table:
 def geometric_mean(values: Iterable[float]) -> float | None:
     logs = np.log(list(values))
     return float(np.exp(logs.mean())) if logs.size else None
+
+
+def with_means(rows: list[list[Any]]) -> list[list[Any]]:
+    """`rows`, and below them the geometric mean of each column of numbers."""
+    columns = list(zip(*rows, strict=True))[1:]
+    means = ["" if isinstance(column[0], str) else geometric_mean(column) for column in columns]
+    return [*rows, ["Geometric mean", *means]]
 
 
 def save(suite: str, run: Run, tables: list[Table], folder: Path) -> str:

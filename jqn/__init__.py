@@ -4,15 +4,16 @@ The names here, and those in `jqn.updates`, `jqn.compat` and `jqn.plot`, are the
 """
 
 from jqn import compat, plot, updates
+from jqn._pickles import admit_old_names
 from jqn.calls.batch import minimize_batch
-from jqn.inputs.bounds import Bounds
 from jqn.calls.classify import Classification, classify
+from jqn.calls.covariance import covariance
+from jqn.calls.curve_fit import curve_fit
 from jqn.calls.minimize import minimize
 from jqn.calls.multistart import multistart
-from jqn.results.multistart import MultistartResult
 from jqn.calls.optax import as_optax
+from jqn.inputs.bounds import Bounds
 from jqn.inputs.squares import SumOfSquares
-from jqn._pickles import admit_old_names
 from jqn.methods import (
     BFGS,
     DFP,
@@ -26,12 +27,13 @@ from jqn.methods import (
     SSBroyden,
     SteepestDescent,
 )
-from jqn.searches import Armijo, Exact, Goldstein, LineSearch, Wolfe
 from jqn.results.history import History, Iterate
+from jqn.results.multistart import MultistartResult
 from jqn.results.result import Result
 from jqn.results.status import Status
+from jqn.searches import Armijo, Exact, Goldstein, LineSearch, Wolfe
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 admit_old_names()
 
@@ -63,6 +65,8 @@ __all__ = [
     "as_optax",
     "classify",
     "compat",
+    "covariance",
+    "curve_fit",
     "minimize",
     "minimize_batch",
     "multistart",

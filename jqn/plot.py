@@ -7,19 +7,21 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jqn.results.multistart import MultistartResult
-from jqn.results.text import as_rows
 from jqn.inputs.arguments import read_args
-from jqn.results.history import History
-from jqn.results.result import Result
 from jqn.inputs.unknowns import read_pytree
+from jqn.results.fit import Fit
+from jqn.results.history import History
+from jqn.results.multistart import MultistartResult
+from jqn.results.result import Result
+from jqn.results.text import as_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["basins", "convergence", "paths"]
+__all__ = ["basins", "convergence", "fit", "paths"]
 
 Runs = Result | Sequence[Result] | Mapping[str, Result]
 
@@ -109,6 +111,63 @@ def basins(found: MultistartResult, *, ax: "Axes | None" = None) -> "Axes":
     ax.scatter(minima[:, 0], minima[:, 1], c=colours[:-1], marker="*", s=220, edgecolors="k")
     ax.set(xlabel="$x_0$", ylabel="$x_1$")
     return ax
+
+
+def fit(
+    fit: Fit, model: Callable[..., Any], xdata: Any, ydata: Any, *, ax: "Axes | None" = None
+) -> "Axes":
+    """The data, the fitted curve and its 95% confidence band, above the residuals.
+
+    The residuals take the lowest quarter of the room of `ax`.
+
+    Example:
+        >>> def line(t, level, slope):
+        ...     return level + slope * t
+        >>> t, y = [0, 1, 2, 3], [1.0, 3.5, 4.5, 7.0]
+        >>> ax = jqn.plot.fit(jqn.curve_fit(line, t, y), line, t, y)
+    """
+    from scipy.special import stdtrit  # Here, since it is slow to import.
+
+    x, y = np.asarray(xdata, float), np.asarray(ydata)
+    if fit.x.ndim != 1:
+        raise ValueError("fit is a batch. Pick one: jax.tree.map(lambda rows: rows[k], fit).")
+    if x.ndim != 1 or y.shape != x.shape or np.iscomplexobj(y):
+        raise ValueError(
+            f"This plot needs one predictor and one real data set, but xdata has shape {x.shape} "
+            f"and ydata {y.shape}. Plot fit.residuals yourself."
+        )
+    grid = np.linspace(np.nanmin(x), np.nanmax(x), 400)
+
+    def curve(p: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(model(jnp.asarray(grid, p.dtype), *p), grid.shape)
+
+    heights, slopes = np.asarray(curve(fit.x)), np.asarray(jax.jacfwd(curve)(fit.x))
+    residuals, cov = np.asarray(fit.residuals), np.asarray(fit.cov)
+    ax = _axes(ax)
+    below = _panel_below(ax)
+    ax.plot(x, y, "o", markersize=3.5, color="0.35", label="data")
+    (line,) = ax.plot(grid, heights, label="fit")
+    if np.isfinite(cov).all():
+        quantile = stdtrit(max(np.isfinite(residuals).sum() - len(cov), 1), 0.975)
+        half = quantile * np.sqrt(np.maximum(np.sum(slopes @ cov * slopes, axis=1), 0))
+        band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": "95% band"}
+        ax.fill_between(grid, heights - half, heights + half, **band)
+    below.axhline(0, color=line.get_color(), linewidth=1)
+    below.plot(x, residuals, "o", markersize=3.5, color="0.35")
+    ax.set(ylabel="y")
+    below.set(xlabel="x", ylabel="residual")
+    return _with_legend(ax)
+
+
+def _panel_below(ax: "Axes") -> "Axes":
+    """New Axes in the lowest quarter of the room of `ax`, with the same x."""
+    room = ax.get_subplotspec()
+    ax.tick_params(labelbottom=False)
+    if room is None:
+        return ax.inset_axes((0, -0.35, 1, 0.3), sharex=ax)
+    halves = room.subgridspec(2, 1, height_ratios=(3, 1), hspace=0.05)
+    ax.set_subplotspec(halves[0])
+    return ax.figure.add_subplot(halves[1], sharex=ax)
 
 
 def _histories(runs: Runs) -> list[tuple[str | None, History]]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests" / "stored"
 CLASSIC = ["sr1", "dfp", "bfgs", "huang"]
 QUASI_NEWTON = [*CLASSIC, "ssbfgs", "ssbroyden", "lbfgs"]
 METHODS = [*QUASI_NEWTON, "newton", "steepest"]

@@ -19,7 +19,9 @@ def polisher(loss: Callable[..., Array]) -> Callable[..., float]:
             scale = np.abs(np.diag(hessian)) ** -0.5
             curvatures, axes = np.linalg.eigh(scale[:, None] * hessian * scale)
             step = scale * (axes @ ((scale * grad) @ axes / np.maximum(np.abs(curvatures), 1e-14)))
-            trials = (np.maximum(x - step / 2**k, -np.inf if lower is None else lower) for k in range(30))
+            trials = (
+                np.maximum(x - step / 2**k, -np.inf if lower is None else lower) for k in range(30)
+            )
             better = next((v for v in trials if value(v, *data) < lowest - 1e-9), None)
             if better is None:
                 break

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from benchmarks.solvers.oracle import SCIPY
 from benchmarks.report import Table, geometric_mean
+from benchmarks.solvers.oracle import SCIPY
 
 # For each problem, each solver's evaluations; None where it did not solve the problem.
 Costs = Mapping[str, Mapping[str, int | None]]

@@ -5,6 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
+
+from jqn.execution.cache import forget
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -21,15 +24,25 @@ def race(calls: Mapping[str, Callable[[], Any]], quick: bool) -> dict[str, float
     for turn in range(1 if quick else 40):
         for name, call in calls.items():
             # A short call is more at the mercy of other load, and cheap to repeat.
-            if turn < 2 or sum(times[name]) < 2:
+            if turn < 2 or sum(times[name]) < 1:
                 times[name].append(seconds(call))
     return {name: min(taken) for name, taken in times.items()}
 
 
-def compile_seconds(fun: Callable[..., Any], *inputs: Any) -> float:
-    """The time to trace, lower and compile `fun` from cold caches."""
+def empty_caches() -> None:
     jax.clear_caches()
-    return seconds(lambda: jax.jit(fun).lower(*inputs).compile())
+    forget()
+
+
+def compile_seconds(fun: Callable[..., Any], *inputs: Any) -> list[float]:
+    """The times to trace, to lower and to compile `fun`, from cold caches."""
+    empty_caches()
+    marks = [time.perf_counter()]
+    stage: Any = jax.jit(fun)
+    for step, given in (("trace", inputs), ("lower", ()), ("compile", ())):
+        stage = getattr(stage, step)(*given)
+        marks.append(time.perf_counter())
+    return np.diff(marks).tolist()
 
 
 def working_megabytes(compiled: Any) -> float:

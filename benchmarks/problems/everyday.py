@@ -49,7 +49,9 @@ def squashed_scale(rng: Generator, count: int) -> Family:
 def yearly_trend(rng: Generator, count: int) -> Family:
     years = _rows(np.arange(1990.0, 2025), count)
     y = 14 + 0.02 * (years - 2000) + 0.15 * rng.normal(size=years.shape)
-    return Family(lambda p, t, y: _chi_square(y - p[0] - p[1] * t, 0.15), (years, y), [0, 0], [-26, 0.02])
+    return Family(
+        lambda p, t, y: _chi_square(y - p[0] - p[1] * t, 0.15), (years, y), [0, 0], [-26, 0.02]
+    )
 
 
 def unscaled_logistic(rng: Generator, count: int) -> Family:
@@ -147,7 +149,9 @@ def spectral_line(rng: Generator, count: int) -> Family:
 
     t, truth = _rows(np.linspace(6558, 6568, 100), count), [800, 6562.8, 0.5, 200]
     y = line(truth, t) + 15 * rng.normal(size=t.shape)
-    return Family(lambda p, t, y: _chi_square(y - line(p, t), 15), (t, y), [500, 6563, 1, 100], truth)
+    return Family(
+        lambda p, t, y: _chi_square(y - line(p, t), 15), (t, y), [500, 6563, 1, 100], truth
+    )
 
 
 def arrhenius(rng: Generator, count: int) -> Family:

@@ -1,7 +1,10 @@
-"""NIST's nonlinear regression sets (StRD), read from a folder of their `.dat` files."""
+"""NIST's nonlinear regression sets (StRD), from a folder of their files or from NIST."""
 
 import dataclasses
+import http.client
+import os
 import re
+import urllib.request
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,6 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.numpy import arctan, cos, exp, pi, polyval, sin
+
+from benchmarks.report import Unavailable
+
+SOURCE = "https://www.itl.nist.gov/div898/strd/nls/data/LINKS/DATA"
 
 Model = Callable[[Array, Array], Array]
 
@@ -82,19 +89,61 @@ class Regression:
     y: np.ndarray
     starts: np.ndarray
     certified: np.ndarray
+    errors: np.ndarray  # the certified standard errors
 
     def loss(self, b: Array) -> Array:
         x, y = (jnp.asarray(data, b.dtype) for data in (self.x, self.y))
         return jnp.sum((MODELS[self.name](b, x) - y) ** 2)
+
+    def with_moved_starts(self, share: float) -> np.ndarray:
+        """The two starts, and then each three times more with its entries moved by up to `share`."""
+        moves = np.random.default_rng(0).uniform(1 - share, 1 + share, (3, *self.starts.shape))
+        return np.vstack([self.starts, *(moves * self.starts)])
 
     def is_solved(self, b: np.ndarray, digits: int = 4) -> bool:
         return bool(np.all(np.abs(b - self.certified) <= 10.0**-digits * np.abs(self.certified)))
 
 
 def load(folder: Path, name: str) -> Regression:
-    lines = (folder / f"{name}.dat").read_text().splitlines()
-    header, body = lines[:60], lines[60:]
-    table = np.loadtxt([line.split("=")[1] for line in header if re.match(r"\s*b\d+ *=", line)])
-    data = np.loadtxt(body)
+    return _parse(name, (folder / f"{name}.dat").read_text())
+
+
+def load_all(
+    folder: Path, names: list[str] | None = None, source: str = SOURCE
+) -> list[Regression]:
+    """From `folder`. A file that it lacks is fetched from `source`, once, into the user's cache."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jqn" / "nist"
+    found = []
+    for name in names or MODELS:
+        holder = next((v for v in (folder, cache) if (v / f"{name}.dat").exists()), None)
+        found.append(_fetch(name, source, cache) if holder is None else load(holder, name))
+    return found
+
+
+def _fetch(name: str, source: str, cache: Path) -> Regression:
+    address = f"{source}/{name}.dat"
+    try:
+        with urllib.request.urlopen(address, timeout=30) as reply:
+            text = reply.read().decode("ascii").replace("\r\n", "\n")
+        # Parsed first, so that an error page never reaches the cache.
+        data = _parse(name, text)
+        cache.mkdir(parents=True, exist_ok=True)
+        partial = cache / f"{name}.{os.getpid()}"
+        partial.write_text(text)
+        partial.replace(cache / f"{name}.dat")
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise Unavailable(
+            f"{name}.dat could not be fetched from {address} ({error}). Download NIST's StRD "
+            "nonlinear regression files, and name their folder with --data."
+        ) from error
+    return data
+
+
+def _parse(name: str, text: str) -> Regression:
+    lines = text.splitlines()
+    parameters = [line.split("=")[1] for line in lines[:60] if re.match(r"\s*b\d+ *=", line)]
+    if not parameters or len(lines) <= 60:
+        raise ValueError("it is not a StRD file")
+    table, data = np.loadtxt(parameters), np.loadtxt(lines[60:])
     y = np.log(data[:, 0]) if name == "Nelson" else data[:, 0]
-    return Regression(name, data[:, 1:].squeeze(), y, table[:, :2].T, table[:, 2])
+    return Regression(name, data[:, 1:].squeeze(), y, table[:, :2].T, table[:, 2], table[:, 3])

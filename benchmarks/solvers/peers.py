@@ -15,11 +15,21 @@ from jax import Array
 
 Objective = Callable[[Array], Array]
 
+PEER_MAXITER = 2000
+
 
 def optimistix_bfgs(fun: Objective, x0: Array, tol: Any, maxiter: int) -> Array:
     solver: Any = optimistix.BFGS(rtol=tol, atol=tol)
     return optimistix.minimise(
         lambda x, _: fun(x), solver, x0, max_steps=maxiter, throw=False
+    ).value
+
+
+def optimistix_least_squares(
+    kind: Any, residuals: Objective, x0: Array, tol: Any, maxiter: int
+) -> Array:
+    return optimistix.least_squares(
+        lambda x, _: residuals(x), kind(rtol=tol, atol=tol), x0, max_steps=maxiter, throw=False
     ).value
 
 
@@ -52,8 +62,14 @@ JAX_PEERS = {
 
 
 def scipy_solve(
-    value_and_grad: Callable[..., Any], x0: Any, bounds: Any = None, args: Any = (), **options: Any
+    value_and_grad: Callable[..., Any], x0: Any, *rest: Any, **options: Any
 ) -> np.ndarray:
+    return scipy_result(value_and_grad, x0, *rest, **options).x.astype(x0.dtype)
+
+
+def scipy_result(
+    value_and_grad: Callable[..., Any], x0: Any, bounds: Any = None, args: Any = (), **options: Any
+) -> Any:
     """SciPy's BFGS, or its L-BFGS-B with `bounds`, on a compiled value and gradient."""
 
     def on_host(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -62,7 +78,6 @@ def scipy_solve(
 
     method, box = ("BFGS", None) if bounds is None else ("L-BFGS-B", scipy.optimize.Bounds(*bounds))
     with warnings.catch_warnings(action="ignore"):
-        found = scipy.optimize.minimize(
+        return scipy.optimize.minimize(
             on_host, np.asarray(x0, float), jac=True, method=method, bounds=box, options=options
         )
-    return found.x.astype(x0.dtype)

@@ -10,13 +10,13 @@ from tqdm import tqdm
 
 import jqn
 from benchmarks.measuring import scores
-from benchmarks.solvers import oracle
-from benchmarks.suites import cutest
-from benchmarks.solvers.peers import scipy_solve
-from benchmarks.report import Run, Table
-from benchmarks.suites.speed import GRADIENT_GOAL
 from benchmarks.measuring.timing import race
 from benchmarks.problems.functions import peak
+from benchmarks.report import Run, Table
+from benchmarks.solvers import oracle
+from benchmarks.solvers.peers import scipy_solve
+from benchmarks.suites import cutest
+from benchmarks.suites.speed import GRADIENT_GOAL
 
 SOLVERS = (oracle.OURS, "jqn lbfgs", oracle.SCIPY)
 

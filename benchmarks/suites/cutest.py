@@ -7,8 +7,8 @@ import numpy as np
 from tqdm import tqdm
 
 from benchmarks.measuring import scores
-from benchmarks.solvers import oracle
 from benchmarks.report import Run, Table, Unavailable
+from benchmarks.solvers import oracle
 
 BUDGET = 2000
 

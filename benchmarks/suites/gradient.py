@@ -13,8 +13,8 @@ from scipy.special import expit
 from tqdm import tqdm
 
 import jqn
-from benchmarks.report import Run, Table, geometric_mean
 from benchmarks.measuring.timing import race
+from benchmarks.report import Run, Table, geometric_mean
 
 ERROR_GOAL = {"float64": 1e-6, "float32": 1e-2}
 CASES = ((5, 100), (30, 400), (100, 1000), (400, 1000))  # unknowns, samples

@@ -9,9 +9,9 @@ from jax import Array
 from tqdm import tqdm
 
 import jqn
-from benchmarks.solvers.peers import optax_lbfgs
-from benchmarks.report import Run, Table
 from benchmarks.measuring.timing import race, working_megabytes
+from benchmarks.report import Run, Table
+from benchmarks.solvers.peers import optax_lbfgs
 
 # The loss to reach is optax's after this many iterations.
 ITERATIONS = 60

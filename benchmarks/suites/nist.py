@@ -5,22 +5,16 @@ from tqdm import tqdm
 
 from benchmarks.measuring import scores
 from benchmarks.problems import nist as nist_data
+from benchmarks.report import Run, Table
 from benchmarks.solvers import oracle
-from benchmarks.report import Run, Table, Unavailable
 
 
 def measure(run: Run) -> list[Table]:
     run.require_one_device()
-    names = ["Misra1a"] if run.quick else list(nist_data.MODELS)
-    if missing := [name for name in names if not (run.data / f"{name}.dat").exists()]:
-        raise Unavailable(
-            f"{missing[0]}.dat is not in {run.data}. Download NIST's StRD nonlinear regression "
-            "files, and name their folder with --data."
-        )
     solvers = [*oracle.solver_names(run.quick), oracle.SCIPY_DEFAULT]
     costs, moved = {}, {}
-    for name in tqdm(names, desc="nist"):
-        data = nist_data.load(run.data, name)
+    for data in tqdm(nist_data.load_all(run.data, ["Misra1a"] if run.quick else None), desc="nist"):
+        name = data.name
         problem = oracle.Problem(data.loss)
         for k, x0 in enumerate(data.starts.astype(run.dtype), 1):
             costs[f"{name} {k}"] = {solver: _cost(solver, problem, data, x0) for solver in solvers}

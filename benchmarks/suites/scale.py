@@ -5,13 +5,14 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 from tqdm import tqdm
 
 import jqn
-from benchmarks.report import Run, Table
 from benchmarks.measuring.timing import race, working_megabytes
 from benchmarks.problems.functions import rosenbrock
+from benchmarks.report import Run, Table
 
 
 def measure(run: Run) -> list[Table]:
@@ -34,4 +35,22 @@ def measure(run: Run) -> list[Table]:
         "Inputs and results, MB",
         "Working MB",
     ]
-    return [Table("Rosenbrock in 2 unknowns, default settings", columns, rows)]
+    return [
+        Table("Rosenbrock in 2 unknowns, default settings, under jit", columns, rows),
+        _lanes(run),
+    ]
+
+
+def _lanes(run: Run) -> Table:
+    """A shared table makes the runs go side by side, each with a vector as long as the table."""
+    table = jnp.asarray(np.random.default_rng(0).normal(size=(5000, 4)), run.dtype)
+
+    def loss(w: Array, table: Array) -> Array:
+        return jnp.sum(jnp.logaddexp(0, table @ w))
+
+    rows = []
+    for lanes in (2, 8) if run.quick else (2, 4, 8, 16):
+        solve = jax.jit(lambda x0s, table, k=lanes: jqn.minimize_batch(loss, x0s, table, lanes=k).x)
+        compiled = solve.lower(jnp.zeros((10**4, 4), run.dtype), table).compile()
+        rows.append([lanes, working_megabytes(compiled)])
+    return Table("10,000 regressions on one table of 5,000 rows", ["lanes", "Working MB"], rows)

@@ -1,7 +1,6 @@
-"""Thousands of starts: jqn beside its peers, at equal accuracy."""
+"""Thousands of starts on test functions: jqn beside its peers, at equal accuracy."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -13,16 +12,15 @@ from jax.sharding import Mesh
 from tqdm import tqdm
 
 import jqn
-from benchmarks.solvers.peers import JAX_PEERS, optimistix_bfgs, scipy_solve
-from benchmarks.report import Run, Table, geometric_mean
-from benchmarks.measuring.timing import compile_seconds, race
+from benchmarks.measuring.calibration import Setting, calibrate, pacemaker
+from benchmarks.measuring.timing import race
 from benchmarks.problems.functions import Workload, speed_workloads
+from benchmarks.report import Run, Table, with_means
+from benchmarks.solvers.peers import JAX_PEERS, PEER_MAXITER, scipy_solve
 
 GRADIENT_GOAL = {"float64": 1e-5, "float32": 1e-2}
-REQUIRED_RATE = 0.99
 # As multiples of the goal, loosest first.
 LADDER = (1000, 100, 10, 3, 1, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-5)
-PEER_MAXITER = 2000
 # SciPy's loop is linear in the starts, so it runs this many and its time is scaled.
 SCIPY_STARTS = 32
 SCIPY = "SciPy BFGS loop"
@@ -34,7 +32,7 @@ def measure(run: Run) -> list[Table]:
     workloads = speed_workloads()
     if run.quick:
         workloads = [workloads[0]._replace(starts=workloads[0].starts[:128])]
-    times, rates, gains, compiles = [], [], [], []
+    times, rates, gains = [], [], []
     for workload in tqdm(workloads, desc="speed"):
         starts = jnp.asarray(workload.starts, run.dtype)
         solvers = _solvers(workload, run)
@@ -50,31 +48,22 @@ def measure(run: Run) -> list[Table]:
         if SCIPY in taken:
             taken[SCIPY] *= len(starts) / SCIPY_STARTS
 
-        # A peer that never reaches the goal sets the pace only if no other does.
         ours = [name for name in solvers if name.startswith("jqn")]
-        peers = [name for name in solvers if name not in ours]
-        pace = min(peers, key=lambda name: (-min(chosen[name][1], REQUIRED_RATE), taken[name]))
+        pace = pacemaker({name: chosen[name] for name in solvers if name not in ours}, taken)
         label = f"{workload.name} ×{len(starts)}"
         times.append([label, *(1e3 * taken[name] for name in solvers)])
-        rates.append([label, *(f"{rate:.1%} at {tol:.0e}" for tol, rate in chosen.values())])
+        rates.append([label, *map(str, chosen.values())])
         overhead = taken["jqn batch"] / (share * taken["gradients"])
         gains.append([label, pace, *(taken[pace] / taken[name] for name in ours), overhead])
-        tqdm.write(f"{label}: {gains[-1][3]:.1f} times as fast as {pace}", file=sys.stderr)
-        if len(run.devices) == 1:
-            compiles.append([label, *_compile_times(workload, starts, run.quick)])
-    tables = [
+    return [
         Table("Milliseconds for the batch", ["Workload", *solvers], times, "bars"),
         Table("Share solved, and the tolerance used", ["Workload", *solvers], rates),
         Table(
             "Times as fast as the fastest peer",
             ["Workload", "Fastest peer", *ours, "jqn batch / gradients alone"],
-            _with_means(gains),
+            with_means(gains),
         ),
     ]
-    if compiles:
-        columns = ["Workload", "jqn", "optimistix", "ratio", "jqn vmap", "optimistix vmap", "ratio"]
-        tables.append(Table("Seconds to trace and compile", columns, _with_means(compiles)))
-    return tables
 
 
 def _solvers(workload: Workload, run: Run) -> dict[str, Solve]:
@@ -84,7 +73,7 @@ def _solvers(workload: Workload, run: Run) -> dict[str, Solve]:
         return jax.jit(jax.vmap(solve, in_axes=(0, None)))
 
     def batch(mesh: Mesh | None) -> Solve:
-        return jax.jit(lambda x0s, tol: jqn.minimize_batch(fun, x0s, gtol=tol, mesh=mesh).x)
+        return lambda x0s, tol: jqn.minimize_batch(fun, x0s, gtol=tol, mesh=mesh).x
 
     peers = {
         name: over_starts(functools.partial(peer, fun, maxiter=PEER_MAXITER))
@@ -104,19 +93,13 @@ def _solvers(workload: Workload, run: Run) -> dict[str, Solve]:
     return solvers
 
 
-def _calibrate(solve: Solve, workload: Workload, starts: Array, goal: float) -> tuple[float, float]:
-    """The loosest tolerance that solves enough starts, or else the most, and the share solved."""
+def _calibrate(solve: Solve, workload: Workload, starts: Array, goal: float) -> Setting:
     gradients = jax.jit(jax.vmap(jax.grad(workload.fun)))
-    best = (goal * LADDER[0], -1.0)
-    for tol in (goal * factor for factor in LADDER):
-        rate = float(np.mean(np.max(np.abs(gradients(solve(starts, tol))), axis=1) <= goal))
-        # Well past the goal, a tighter tolerance that gains nothing means stuck runs.
-        if rate <= best[1] and tol < goal / 5 and rate > 0:
-            break
-        best = (tol, rate) if rate > best[1] else best
-        if rate >= REQUIRED_RATE:
-            break
-    return best
+
+    def rate_at(tol: float) -> float:
+        return float(np.mean(np.max(np.abs(gradients(solve(starts, tol))), axis=1) <= goal))
+
+    return calibrate(rate_at, (goal * factor for factor in LADDER), goal / 5)
 
 
 def _gradients_alone(
@@ -132,24 +115,3 @@ def _gradients_alone(
     loop = jax.jit(lambda x: jax.lax.scan(evaluate, x, length=rounds))
     used = int(jqn.minimize_batch(workload.fun, starts, gtol=tol).nfev.sum())
     return lambda: loop(lanes), used / (rounds * len(lanes))
-
-
-def _compile_times(workload: Workload, starts: Array, quick: bool) -> list[float]:
-    def ours(x0: Array) -> Array:
-        return jqn.minimize(workload.fun, x0).x
-
-    def theirs(x0: Array) -> Array:
-        return optimistix_bfgs(workload.fun, x0, 1e-8, PEER_MAXITER)
-
-    row = []
-    for pair, x in (((ours, theirs), starts[0]), ((jax.vmap(ours), jax.vmap(theirs)), starts)):
-        turns = [[compile_seconds(fun, x) for fun in pair] for _ in range(1 if quick else 2)]
-        mine, peer = np.min(turns, axis=0)
-        row += [mine, peer, mine / peer]
-    return row
-
-
-def _with_means(rows: list[list[Any]]) -> list[list[Any]]:
-    columns = list(zip(*rows, strict=True))[1:]
-    means = ["" if isinstance(column[0], str) else geometric_mean(column) for column in columns]
-    return [*rows, ["Geometric mean", *means]]

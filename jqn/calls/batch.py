@@ -44,11 +44,15 @@ def minimize_batch(
         [1. 2. 3.]
     """
     layout, arrays = read_unknowns(x0s, "x0s", batched=True)
+    spread = read_spread(mesh, workers, lanes)
+    return solve(*read_problem(fun, layout, arrays, args, args_axes=args_axes, **options), spread)
+
+
+def read_spread(mesh: Any = None, workers: Any = None, lanes: Any = None) -> Spread:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError('mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), "starts").')
     if workers is not None:
         workers = require_count("workers", workers, 1, "the most CPU cores to use")
     if lanes is not None:
         lanes = require_count("lanes", lanes, 1, "the most runs in memory at once")
-    problem = read_problem(fun, layout, arrays, args, args_axes=args_axes, **options)
-    return solve(*problem, Spread(mesh, workers, lanes))
+    return Spread(mesh, workers, lanes)

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from jqn.common.lapack import one_at_a_time
+from jqn.common.numerics import PyTree, dot, max_norm
+from jqn.derivatives.curvature import hessian_at, principal_curvatures
 from jqn.execution.cache import call_compiled
 from jqn.inputs.objective import Form, Objective
-from jqn.inputs.problem import read_objective
-from jqn.common.numerics import PyTree, divide, dot, max_norm
 from jqn.inputs.options import read_tolerance
-from jqn.results.text import describe, format_vector, is_concrete
+from jqn.inputs.problem import read_objective
 from jqn.inputs.unknowns import read_unknowns
+from jqn.results.text import describe, format_vector, is_concrete
 
 KINDS = ("minimum", "saddle", "maximum", "degenerate", "not stationary")
 
@@ -70,7 +71,7 @@ def classify(
         saddle, with eigenvalues [-2, 2]
     """
     layout, arrays = read_unknowns(x, "x")
-    objective, params, _ = read_objective(fun, layout, args, Form())
+    objective, params, _ = read_objective(fun, layout, args, Form(forward=None))
     return call_compiled(_classify, objective, arrays, params, read_tolerance("gtol", gtol))
 
 
@@ -78,22 +79,13 @@ def _classify(
     objective: Objective, point: list[Array], params: list[Array], gtol: Any
 ) -> Classification:
     x, eps = objective.layout.join(point), objective.value_eps
-    hessian_at = jax.jacfwd(lambda x: objective(x, params).grad)
-    (_, value, grad, *_), hessian = objective(x, params), hessian_at(x)
-
+    (_, value, grad, *_), hessian = objective(x, params), hessian_at(objective, x, params)
     # Scaling rows and columns keeps the signs of the eigenvalues, and takes units out of them.
     largest = jnp.max(jnp.abs(hessian), axis=1)
     scale = jnp.where(largest > 0, largest, 1) ** -0.5
-    curvatures, axes = one_at_a_time(jnp.linalg.eigh)(scale[:, None] * hessian * scale[None, :])
-    axes = scale[:, None] * axes
-    rounding = 8 * x.size**0.5 * eps * max_norm(curvatures)
-    flat = jnp.abs(curvatures) <= rounding
-
-    slopes = dot(grad, axes)
-    newton = dot(axes, jnp.where(flat, 0, divide(slopes, curvatures)))
-    # Near x³ or x⁴ the curvature is not 0, but one Newton step takes much of it away.
-    later = jnp.sum(axes * dot(hessian_at(x - newton), axes), axis=0)
-    unsure = flat | ~(jnp.abs(later - curvatures) <= jnp.abs(curvatures) / 4)
+    found = principal_curvatures(objective, x, params, hessian, scale)
+    curvatures, axes, rounding, newton, fickle = found
+    flat, unsure, slopes = found.flat, found.flat | fickle, dot(scale * grad, axes)
 
     if gtol is None:
         # About the accuracy of a solve with a loose tolerance: 1e-4 in float64, 1e-3 in float32.

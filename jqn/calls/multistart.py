@@ -10,13 +10,13 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jqn.calls.batch import minimize_batch
-from jqn.inputs.bounds import read_box, shape_of_box
 from jqn.common.numerics import PyTree
 from jqn.common.settings import require, require_count
-from jqn.results.result import Result
-from jqn.results.multistart import MultistartResult, take_runs
+from jqn.inputs.bounds import read_box, shape_of_box
 from jqn.inputs.skeleton import is_array
 from jqn.inputs.unknowns import read_unknowns
+from jqn.results.multistart import MultistartResult, take_runs
+from jqn.results.result import Result
 
 
 def multistart(

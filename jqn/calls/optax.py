@@ -136,7 +136,11 @@ def _with_keywords(fun: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _update(
-    problem: Problem, updates: list[Array], value: Array, grad: list[Array] | None, saved: OptaxState
+    problem: Problem,
+    updates: list[Array],
+    value: Array,
+    grad: list[Array] | None,
+    saved: OptaxState,
 ) -> tuple[list[Array], OptaxState]:
     """As in optax, `grad` follows `jax.grad`'s convention, and `updates` is its conjugate."""
     layout = problem.objective.layout

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.numerics import divide, dot
+from jqn.common.numerics import divide, dot, root
 
 
 def row_of(rows: Array, index: Array) -> Array:
@@ -12,6 +12,13 @@ def row_of(rows: Array, index: Array) -> Array:
 
 def with_row(rows: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
+def lengths_of(rows: Array) -> Array:
+    """The Euclidean length of each row, even if its square is out of range."""
+    largest = jnp.max(jnp.abs(rows), axis=1)
+    unit = rows * divide(jnp.ones_like(largest), largest)[:, None]
+    return largest * root(jnp.sum(unit**2, axis=1))
 
 
 def cholesky(matrix: Array) -> Array:

@@ -14,8 +14,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jqn.common.numerics import PyTree, detach_unless
 from jqn.derivatives.hessian import hessian_product, invert
-from jqn.solver.box import Box
 from jqn.inputs.objective import Objective
+from jqn.solver.box import Box
 from jqn.solver.point import Point
 
 

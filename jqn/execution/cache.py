@@ -63,7 +63,9 @@ def call_compiled(work: Callable[..., T], *inputs: Any) -> T:
 
 def _settings_of_parts(skeleton: Skeleton) -> Hashable | None:
     """The attributes of a user's own method and search; None if those do not define them."""
-    parts = [leaf for _, leaf in filter(None, skeleton.fixed) if isinstance(leaf, Method | LineSearch)]
+    parts = [
+        leaf for _, leaf in filter(None, skeleton.fixed) if isinstance(leaf, Method | LineSearch)
+    ]
     if any(type(part).__hash__ is object.__hash__ for part in parts):
         return None
     return tuple(fingerprint(getattr(part, "__dict__", None)) for part in parts)

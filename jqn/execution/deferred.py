@@ -112,7 +112,9 @@ def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation.replace(outvars=outvars, params=params)
 
 
-_runs_p.def_impl(lambda *arrays, **params: _run(Machine(jax.default_backend()), None, *arrays, **params))
+_runs_p.def_impl(
+    lambda *arrays, **params: _run(Machine(jax.default_backend()), None, *arrays, **params)
+)
 _runs_p.def_abstract_eval(_types)
 mlir.register_lowering(_runs_p, functools.partial(_lower, "accelerator"))
 mlir.register_lowering(_runs_p, functools.partial(_lower, "cpu"), platform="cpu")

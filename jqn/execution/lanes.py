@@ -75,7 +75,9 @@ def run_in_turn(
 
         return lax.fori_loop(jnp.int32(0), length, run_next, blank(results))
 
-    return one_kernel(run_all, arrays, *span) if plan.kernel is Kernel.RUN else run_all(arrays, *span)
+    return (
+        one_kernel(run_all, arrays, *span) if plan.kernel is Kernel.RUN else run_all(arrays, *span)
+    )
 
 
 def blank(shapes: PyTree) -> PyTree:
@@ -86,7 +88,9 @@ def _run(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array]) -> PyT
     def trip(carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         inputs = arrays, carry[0], stages.evaluate(arrays, carry[1])
         fuse = plan.kernel is Kernel.SOLVER
-        return one_kernel(stages.advance, *inputs) if fuse else stages.advance(*inputs)
+        return one_kernel(stages.respond, *inputs) if fuse else stages.respond(*inputs)
 
-    state, _ = lax.while_loop(lambda carry: in_any_lane(carry[0].running), trip, stages.start(arrays))
+    state, _ = lax.while_loop(
+        lambda carry: in_any_lane(carry[0].running), trip, stages.begin(arrays)
+    )
     return finish(stages.conclude(arrays, state))

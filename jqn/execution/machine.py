@@ -31,7 +31,10 @@ def kernels_allowed() -> bool:
 def count_cores() -> int:
     """The cores that the process may run on, and that its container's quota pays for."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, math.ceil(min([allowed or 1, *quotas(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))])))
+    return max(
+        1,
+        math.ceil(min([allowed or 1, *quotas(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))])),
+    )
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """The one place that decides how a problem runs."""
 
+import dataclasses
 import enum
 import math
 from typing import Any, NamedTuple
@@ -40,6 +41,8 @@ class Plan(NamedTuple):
     kernel: Kernel
     lanes: int  # runs side by side in a pool; with 1, they go in turn
     workers: int = 1  # threads, each with its own lanes
+    # Whether lanes that stall wait, and survey together. The searching trips then launch less.
+    surveys_apart: bool = False
     optimise: bool = True  # whether to spend time on the machine code
 
 
@@ -57,32 +60,46 @@ def choose_plan(
     most = min(filter(None, (most_lanes, count if isinstance(count, int) else None, 2**30)))
     if machine.platform != "cpu":
         lanes = min(most, ACCELERATOR_LANES, max(1, ACCELERATOR_BYTES // _bytes_per_lane(stages)))
-        return Plan(Kernel.NONE, 1 if count is None else lanes), stages.rewritten(all_at_once)
+        apart = isinstance(count, int) and lanes == count > 1
+        return Plan(
+            Kernel.NONE, 1 if count is None else lanes, surveys_apart=apart
+        ), stages.rewritten(all_at_once)
 
     objective = stages.evaluate.program.jaxpr
     # A user's callback may not expect to be called from two threads.
-    calls_back = any("callback" in e.params or e.effects for p in stages.programs for e in equations(p.jaxpr))
+    calls_back = any(
+        "callback" in e.params or e.effects for p in stages.programs for e in equations(p.jaxpr)
+    )
     workers = 1 if calls_back or count is None else min(machine.cores, most)
     kernel, fused = Kernel.NONE, stages
     if machine.kernels and kernels_allowed():
         fused = stages.rewritten(substitute)
         if all(fits_one_kernel(program.jaxpr) for program in fused.programs):
             kernel = Kernel.RUN
-        elif fits_one_kernel(fused.advance.program.jaxpr):
+        elif all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.request, fused.advance)):
             kernel = Kernel.SOLVER
 
-    heavy = _multiplies_by(objective, [s for s in shared or () if math.prod(s) > LIGHT_ENTRIES]) if _is_fixed(objective) else False
+    heavy = (
+        _multiplies_by(objective, [s for s in shared or () if math.prod(s) > LIGHT_ENTRIES])
+        if _is_fixed(objective)
+        else False
+    )
     if kernel is Kernel.RUN and not heavy:
         lone = machine.eager and count is None
-        return Plan(kernel, 1, workers, not (lone and _is_tiny(stages))), fused
+        return Plan(kernel, 1, workers, optimise=not (lone and _is_tiny(stages))), fused
     if kernel is not Kernel.NONE:
-        kernel, stages = Kernel.SOLVER, Stages(stages.start, stages.evaluate, fused.advance, stages.conclude)
+        kernel, stages = (
+            Kernel.SOLVER,
+            dataclasses.replace(stages, request=fused.request, advance=fused.advance),
+        )
     # Side by side, factorisations gain nothing, and neither do arrays that are long already.
     long = _is_fixed(objective) and max(_entries(objective), default=0) > MAX_ENTRIES and not heavy
     if count is None or long or any(factorises(program.jaxpr) for program in stages.programs):
         return Plan(kernel, 1, workers), stages
     lanes = min(max(CPU_BYTES // _bytes_per_lane(stages), CPU_LANES[0]), CPU_LANES[1])
-    lanes = min(lanes, max(1, ACCELERATOR_BYTES // _bytes_per_lane(stages)), max(1, most // workers))
+    lanes = min(
+        lanes, max(1, ACCELERATOR_BYTES // _bytes_per_lane(stages)), max(1, most // workers)
+    )
     return Plan(kernel, lanes, workers), stages
 
 
@@ -104,7 +121,9 @@ def _multiplies_by(jaxpr: Jaxpr, shapes: list[Any]) -> bool:
     """Whether some matrix product has a factor as large as one of these."""
     sizes = set(map(math.prod, shapes))
     products = (e for e in equations(jaxpr) if e.primitive.name == "dot_general")
-    return any(atom.aval.size in sizes and atom.aval.ndim > 1 for e in products for atom in e.invars)
+    return any(
+        atom.aval.size in sizes and atom.aval.ndim > 1 for e in products for atom in e.invars
+    )
 
 
 def _is_tiny(stages: Stages) -> bool:
@@ -118,5 +137,7 @@ def _bytes_per_lane(stages: Stages) -> int:
     """Roughly: the state twice, and the objective's largest arrays, which are alive together."""
     leaves = jax.tree.leaves(stages.start.program.output)
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves if isinstance(leaf.size, int))
-    made = sorted(aval.size * aval.dtype.itemsize for aval in _results(stages.evaluate.program.jaxpr))
+    made = sorted(
+        aval.size * aval.dtype.itemsize for aval in _results(stages.evaluate.program.jaxpr)
+    )
     return 2 * state + sum(made[-8:])

@@ -70,7 +70,9 @@ def _lone_cpu(arrays: list[Any]) -> tuple[Any, ...] | None:
     config: Any = jax.config
     shardings = tuple(array.sharding if isinstance(array, jax.Array) else None for array in arrays)
     default = _nothing().sharding
-    devices = {device for sharding in (default, *filter(None, shardings)) for device in sharding.device_set}
+    devices = {
+        device for sharding in (default, *filter(None, shardings)) for device in sharding.device_set
+    }
     debugging = config.jax_debug_nans or config.jax_debug_infs or config.jax_disable_jit
     if debugging or len(devices) > 1 or devices.pop().platform != "cpu":
         return None
@@ -92,7 +94,7 @@ class _Call(NamedTuple):
         use = self.own, lanes, cores, place
         program = remember(self.skeleton, arrays, use, lambda: self._compile(arrays, cores))
         if isinstance(program, SpanProgram):
-            return program.run(arrays, program.plan.workers, progress)
+            return program.run(arrays, progress)
         return program(arrays)
 
     def _compile(self, arrays: list[Any], cores: int) -> Any:
@@ -152,7 +154,9 @@ class _Call(NamedTuple):
         stages, extra, grid = self._stages(arrays)
         report = batch_bar(count, total, speaks) if options.progress and count else None
         fixed = lax.stop_gradient([*arrays, *extra])
-        return for_each(_differentiable, run_deferred(stages, grid, fixed, self.spread.lanes, report))
+        return for_each(
+            _differentiable, run_deferred(stages, grid, fixed, self.spread.lanes, report)
+        )
 
     def _count(self, arrays: list[Any]) -> Any:
         return arrays[0].shape[0] if self.own[0] else None
@@ -174,7 +178,9 @@ def _differentiable(problem: Problem, result: Result) -> Result:
 def _unroll(problem: Problem) -> Result:
     solver = solver_for(problem)
     objective = functools.partial(problem.objective, linearise=solver.method._linearises)
-    solver = dataclasses.replace(solver, evaluate=lambda x: evaluate_safely(objective, x, problem.params))
+    solver = dataclasses.replace(
+        solver, evaluate=lambda x: evaluate_safely(objective, x, problem.params)
+    )
     output = jax.eval_shape(solver.evaluate, problem.objective.layout.flat_type)
-    state, _ = start(problem, solver, output)
+    state = start(problem, solver, output)
     return conclude(problem, run_unrolled(solver, state, problem.options.unroll))

@@ -1,4 +1,4 @@
-"""One run as four traced programs, which every way of running puts together in its own way."""
+"""One run as five traced programs, which every way of running puts together in its own way."""
 
 import dataclasses
 import functools
@@ -36,20 +36,31 @@ class Stage(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stages:
-    """`start` gives a state, `evaluate` the point that it asks for, `advance` the next state from
-    both, and `conclude` a `Result` of flat vectors."""
+    """`start` gives a state. A trip is `request`, which gives the state and an x, `evaluate` at
+    that x, and `advance`. `conclude` gives a `Result` of flat vectors."""
 
     start: Stage
+    request: Stage
     evaluate: Stage
     advance: Stage
     conclude: Stage
+
+    def respond(self, arrays: list[Array], state: State, new: Point) -> tuple[State, Array]:
+        """All of the solver's work between two evaluations."""
+        return self.request(arrays, self.advance(arrays, state, new))
+
+    def begin(self, arrays: list[Array]) -> tuple[State, Array]:
+        state = self.start(arrays)
+        return state, state.point.x
 
     @property
     def programs(self) -> list[Program]:
         return [stage.program for stage in vars(self).values()]
 
     def rewritten(self, rules: Rules) -> "Stages":
-        return Stages(*(s._replace(program=s.program.rewritten(rules)) for s in vars(self).values()))
+        return Stages(
+            *(s._replace(program=s.program.rewritten(rules)) for s in vars(self).values())
+        )
 
 
 def trace_stages(skeleton: Skeleton, shapes: list[Any], bar: bool) -> tuple[Stages, list[Any]]:
@@ -70,16 +81,14 @@ def trace_stages(skeleton: Skeleton, shapes: list[Any], bar: bool) -> tuple[Stag
         return conclude(problem, state)
 
     # The objective's gradient is traced here, and nowhere else.
-    at = stage(lambda problem, x: solver_for(problem).evaluate(x), skeleton.fill(shapes).objective.layout.flat_type)
-    first = stage(lambda problem: start(problem, solver_for(problem), at.program.output))
-    state, point = first.program.output, at.program.output
-    advance = stage(lambda problem, *rest: _with_request(solver_for(problem, bar), *rest), state[0], point)
-    return Stages(first, at, advance, stage(conclude_and_report, state[0])), closed_over
-
-
-def _with_request(solver: Solver, state: State, new: Point) -> tuple[State, Array]:
-    state = solver.advance(state, new)
-    return state, solver.request(state)
+    x = skeleton.fill(shapes).objective.layout.flat_type
+    evaluate = stage(lambda problem, x: solver_for(problem).evaluate(x), x)
+    point = evaluate.program.output
+    first = stage(lambda problem: start(problem, solver_for(problem), point))
+    state = first.program.output
+    request = stage(lambda problem, state: solver_for(problem).request(state), state)
+    advance = stage(lambda problem, *rest: solver_for(problem, bar).advance(*rest), state, point)
+    return Stages(first, request, evaluate, advance, stage(conclude_and_report, state)), closed_over
 
 
 def solver_for(problem: Problem, bar: bool = False) -> Solver:
@@ -101,8 +110,7 @@ def solver_for(problem: Problem, bar: bool = False) -> Solver:
     )
 
 
-def start(problem: Problem, solver: Solver, output: Point) -> tuple[State, Array]:
-    """The first state, and where it asks for an evaluation."""
+def start(problem: Problem, solver: Solver, output: Point) -> State:
     state = solver.start(problem.objective.layout.join(problem.x0), output)
     if (earlier := problem.state) is not None:
         leaves, structure = jax.tree.flatten(state.memory)
@@ -112,7 +120,7 @@ def start(problem: Problem, solver: Solver, output: Point) -> tuple[State, Array
             memory=select(earlier.usable, memory, state.memory),
             evidence=state.evidence._replace(trusted=earlier.usable & earlier.surveyed),
         )
-    return state, state.point.x
+    return state
 
 
 def conclude(problem: Problem, state: State) -> Result:
@@ -122,7 +130,9 @@ def conclude(problem: Problem, state: State) -> Result:
         for leaf in jax.tree.leaves(state.memory):
             usable &= jnp.all(jnp.isfinite(leaf))
         memory = {name_of(method): state.memory}
-        kept = SolverState(jnp.int32(STATE_VERSION), point.x, memory, usable, state.evidence.trusted)
+        kept = SolverState(
+            jnp.int32(STATE_VERSION), point.x, memory, usable, state.evidence.trusted
+        )
     return Result(
         x=point.x,
         fun=point.value,
@@ -141,4 +151,6 @@ def _cast(settings: PyTree, dtype: Any) -> PyTree:
     """Give numeric settings the dtype of the work, so that they never widen it."""
     skeleton, arrays = take_apart(settings)
     floats = [jnp.issubdtype(jnp.result_type(v), jnp.floating) for v in arrays]
-    return skeleton.fill([jnp.asarray(v, dtype) if f else v for v, f in zip(arrays, floats, strict=True)])
+    return skeleton.fill(
+        [jnp.asarray(v, dtype) if f else v for v, f in zip(arrays, floats, strict=True)]
+    )

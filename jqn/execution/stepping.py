@@ -67,9 +67,10 @@ def take_step(
 
 def _trip_if(wanted: Array, solver: Solver, state: State) -> State:
     """Under `vmap`, a lane that has made its step pauses while the others search on."""
-    after = solver.trip(state._replace(status=jnp.where(wanted, state.status, jnp.int32(Status.MAXITER))))
-    line, status = select(wanted, (after.line, after.status), (state.line, state.status))
-    return after._replace(line=line, status=status)
+    after = solver.trip(
+        state._replace(status=jnp.where(wanted, state.status, jnp.int32(Status.MAXITER)))
+    )
+    return after._replace(status=jnp.where(wanted, after.status, state.status))
 
 
 def _take_up(solver: Solver, paused: Paused, here: Point) -> State:

@@ -38,7 +38,13 @@ def substitute(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
     if not all(isinstance(size, int) and size for aval in avals for size in aval.shape):
         return None
     if name in _COMBINERS:
-        return functools.partial(_scatter, _COMBINERS[name], params["dimension_numbers"], params["mode"]) if _is_plain(params) else None
+        return (
+            functools.partial(
+                _scatter, _COMBINERS[name], params["dimension_numbers"], params["mode"]
+            )
+            if _is_plain(params)
+            else None
+        )
     if name == "dot_general":
         out = equation.outvars[0].aval
         summed = math.prod(avals[0].shape[axis] for axis in params["dimension_numbers"][0][0])
@@ -69,7 +75,10 @@ def _product(dimensions: Any, a: Array, b: Array) -> list[Array]:
         sizes = [math.prod(v.shape[axis] for axis in axes) for axes in (batched, free, summed)]
         return v.transpose(*batched, *free, *summed).reshape(sizes), [v.shape[k] for k in free]
 
-    (left, rows), (right, columns) = arranged(a, a_batched, a_summed), arranged(b, b_batched, b_summed)
+    (left, rows), (right, columns) = (
+        arranged(a, a_batched, a_summed),
+        arranged(b, b_batched, b_summed),
+    )
     shape, depth = [*(a.shape[axis] for axis in a_batched), *rows, *columns], left.shape[2]
     if depth <= MOST_WRITTEN_OUT:
         terms = [left[:, :, None, k] * right[:, None, :, k] for k in range(depth)]
@@ -95,7 +104,9 @@ def _scatter(
 ) -> list[Array]:
     """One window of `updates` at a time."""
     sizes = iter(updates.shape[axis] for axis in axes.update_window_dims)
-    window = [1 if axis in axes.inserted_window_dims else next(sizes) for axis in range(target.ndim)]
+    window = [
+        1 if axis in axes.inserted_window_dims else next(sizes) for axis in range(target.ndim)
+    ]
     across = [axis for axis in range(updates.ndim) if axis not in axes.update_window_dims]
     windows = updates.transpose(*across, *axes.update_window_dims).reshape(-1, *window)
 

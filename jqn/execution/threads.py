@@ -35,11 +35,15 @@ class SpanProgram:
     # For each run, when this program last ran. It decides the spans, and never a result.
     seconds: float | None = None
 
-    def run(self, arrays: list[Any], workers: int, progress: bool) -> PyTree:
+    def run(self, arrays: list[Any], progress: bool) -> PyTree:
         quick = self.seconds is not None and self.seconds * self.count < WORTH_THREADS_SECONDS
-        if self.capacity == self.count and (quick or self.count <= 1) and not progress:
+        if (
+            self.capacity == self.count
+            and (quick or self.count <= 1)
+            and not (progress and self.count)
+        ):
             return self.run_span(arrays, 0, self.count)
-        return _Job(self, jax.device_put(arrays), workers).run(progress)
+        return _Job(self, jax.device_put(arrays), progress).run()
 
     def run_span(self, arrays: list[Any], first: int, length: int) -> PyTree:
         began = time.perf_counter()
@@ -51,30 +55,28 @@ class SpanProgram:
 class _Job:
     """One call's share-out of its runs."""
 
-    def __init__(self, program: SpanProgram, arrays: list[Any], workers: int) -> None:
-        self.program, self.arrays, self.workers = program, arrays, workers
+    def __init__(self, program: SpanProgram, arrays: list[Any], progress: bool) -> None:
+        self.program, self.arrays, self.progress = program, arrays, progress
+        self.workers = program.plan.workers
         self.lock = threading.Lock()
         self.handed_out = self.done = 0
+        self.busy_seconds = 0.0
         self.results: PyTree = None
 
-    def run(self, progress: bool) -> PyTree:
-        count, began = self.program.count, time.perf_counter()
+    def run(self) -> PyTree:
+        count = self.program.count
         threads = concurrent.futures.ThreadPoolExecutor(self.workers, "jqn")
         try:
             busy = {threads.submit(self._work) for _ in range(self.workers)}
             while busy:
-                if progress and self.done < count:
-                    draw_batch(self.done, count)
                 ended, busy = concurrent.futures.wait(busy, LONGEST_SECONDS, "FIRST_EXCEPTION")
                 for future in ended:
                     future.result()
         finally:
             # After an interrupt, each thread ends with the span that it is on.
-            self.handed_out = 2 * count
+            self.handed_out, self.progress = 2 * count, False
             threads.shutdown(wait=False)
-        if progress:
-            draw_batch(count, count)
-        self.program.seconds = min(self.program.seconds or 0, (time.perf_counter() - began) / count * self.workers)
+        self.program.seconds = self.busy_seconds / count
         return jax.device_put(self.results)
 
     def _work(self) -> None:
@@ -84,10 +86,17 @@ class _Job:
             with self.lock:
                 if self.results is None:
                     count = self.program.count
-                    self.results = jax.tree.map(lambda v: np.empty((count, *v.shape[1:]), v.dtype), rows)
-                for kept, new in zip(jax.tree.leaves(self.results), jax.tree.leaves(rows), strict=True):
+                    self.results = jax.tree.map(
+                        lambda v: np.empty((count, *v.shape[1:]), v.dtype), rows
+                    )
+                for kept, new in zip(
+                    jax.tree.leaves(self.results), jax.tree.leaves(rows), strict=True
+                ):
                     kept[first : first + length] = new[:length]
                 self.done += length
+                self.busy_seconds += length * (self.program.seconds or 0)
+                if self.progress:
+                    draw_batch(self.done, self.program.count)
 
     def _claim(self) -> tuple[int, int] | None:
         program, lanes = self.program, self.program.plan.lanes
@@ -99,7 +108,9 @@ class _Job:
             length = 1.0
             if program.seconds:
                 length = max(left / (2 * self.workers), SHORTEST_SECONDS / program.seconds)
-                length = min(length, LONGEST_SECONDS / program.seconds, program.count / self.workers)
+                length = min(
+                    length, LONGEST_SECONDS / program.seconds, program.count / self.workers
+                )
             if lanes > 1:
                 # A pool idles while its last runs end, so it needs several for each lane.
                 length = max(length, min(4 * lanes, program.count / self.workers))

@@ -49,7 +49,9 @@ def watcher(
             return np.False_
         report = jax.tree.map(np.array, report)
         try:
-            answer = listener(report._replace(x=layout.build(report.x), jac=layout.build(report.jac)))
+            answer = listener(
+                report._replace(x=layout.build(report.x), jac=layout.build(report.jac))
+            )
         except StopIteration:
             return np.True_
         # Only a boolean stops the run: `lambda it: log.write(...)` returns a count.
@@ -81,7 +83,9 @@ def batch_bar(count: int, total: int, speaks: Array) -> Callable[[Array, Array],
 
     def report(before: Array, done: Array) -> None:
         due = (done // chunk > before // chunk) | ((done == count) & (before < count))
-        _on_host(due & speaks, lambda done: bars.draw_batch(int(done) * total // count, total), done)
+        _on_host(
+            due & speaks, lambda done: bars.draw_batch(int(done) * total // count, total), done
+        )
 
     return report
 

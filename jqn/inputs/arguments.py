@@ -88,7 +88,9 @@ def read_axes(args_axes: Any, args: Any, read: tuple[Any, ...], count: int) -> l
     for axis, part in zip(prefix, parts, strict=True):
         if axis is not None and not isinstance(axis, int | np.integer):
             raise TypeError(f"args_axes must hold integers and None, not {axis!r}.")
-        if axis is not None and any(_is_foreign(v) and _is_numeric(v) for v in jax.tree.leaves(part)):
+        if axis is not None and any(
+            _is_foreign(v) and _is_numeric(v) for v in jax.tree.leaves(part)
+        ):
             raise TypeError("args_axes cannot map a pandas object that fun reads as one.")
         for shape in map(jnp.shape, filter(is_data, jax.tree.leaves(part))):
             if axis is not None and not (-len(shape) <= axis < len(shape) and shape[axis] == count):

@@ -12,9 +12,9 @@ import numpy as np
 
 from jqn.common.numerics import PyTree
 from jqn.common.settings import is_traced
-from jqn.solver.box import Box
 from jqn.inputs.skeleton import is_array
 from jqn.inputs.unknowns import Layout, is_typed_out
+from jqn.solver.box import Box
 
 
 class Bounds(NamedTuple):

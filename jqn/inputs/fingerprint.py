@@ -109,7 +109,11 @@ def _of_program(program: Any) -> Hashable:
         parts.append((equation.primitive, *map(name, equation.invars), *params))
         for variable in equation.outvars:
             places[variable] = len(places)
-    return *parts, tuple(map(name, jaxpr.outvars)), fingerprint(tuple(getattr(program, "consts", ())))
+    return (
+        *parts,
+        tuple(map(name, jaxpr.outvars)),
+        fingerprint(tuple(getattr(program, "consts", ()))),
+    )
 
 
 def _of_array(value: Any) -> Hashable:
@@ -127,7 +131,9 @@ def _parts_of_callback(value: Any) -> tuple[Any, ...] | None:
             cells = tuple(cell.cell_contents for cell in value.__closure__ or ())
         except ValueError:  # a variable that has no value yet
             return None
-        return value.__code__, id(value.__globals__), value.__defaults__, *map(_held, cells)
+        if not value.__code__.co_filename.startswith(_JAX_FOLDER):
+            cells = tuple(map(_held, cells))
+        return value.__code__, id(value.__globals__), _held(value.__defaults__), *cells
     if isinstance(value, functools.partial):
         return value.func, *map(_held, (*value.args, *value.keywords.values())), *value.keywords
     if callable(value) and dataclasses.is_dataclass(value) and type(value).__hash__ is not None:

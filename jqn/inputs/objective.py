@@ -31,7 +31,7 @@ class Form(NamedTuple):
 
     has_aux: bool = False
     value_and_grad: bool = False
-    forward: bool = False
+    forward: bool | None = False  # None: only if reverse mode cannot be had
 
 
 class Output(NamedTuple):
@@ -59,6 +59,17 @@ class Objective:
         return next(iter(self.program.output.value.shape), None)
 
     @property
+    def is_reverse_only(self) -> bool:
+        return self._holds("custom_vjp_call")
+
+    @property
+    def _is_forward_only(self) -> bool:
+        return self._holds("while") and not self.is_reverse_only
+
+    def _holds(self, operation: str) -> bool:
+        return any(step.primitive.name == operation for step in equations(self.program.jaxpr))
+
+    @property
     def x_eps(self) -> float:
         """The rounding unit of the coarsest unknown."""
         return max(float(jnp.finfo(dtype).eps) for dtype in self.layout.dtypes)
@@ -80,7 +91,8 @@ class Objective:
     def _output(self, x: Array, params: list[Array]) -> tuple[Array, Output]:
         """The value or the residuals in the dtype of the work, and all that was returned."""
         *arrays, numbers = params
-        output = self.program(self.layout.split(x), arrays, jnp.unstack(numbers) if self.numbers else ())
+        leaves = self.layout.split(self.layout.rounded(x))
+        output = self.program(leaves, arrays, jnp.unstack(numbers) if self.numbers else ())
         return jnp.asarray(output.value).astype(x.dtype), output
 
     def _differentiate(self, x: Array, params: list[Array]) -> Point:
@@ -91,7 +103,7 @@ class Objective:
         if self.form.value_and_grad:
             value, output = value_at(x)
             grad = self.layout.join(conjugates(output.grad or []))
-        elif self.form.forward:
+        elif self.form.forward or (self.form.forward is None and self._is_forward_only):
             value, grad, output = _forward(value_at, x)
         else:
             try:
@@ -107,8 +119,7 @@ class Objective:
 
     def _linearise(self, x: Array, params: list[Array]) -> Point:
         residuals_at = functools.partial(self._output, params=params)
-        names = {equation.primitive.name for equation in equations(self.program.jaxpr)}
-        if "custom_vjp_call" in names:  # Such a function has no forward mode.
+        if self.is_reverse_only:
             residuals, output = residuals_at(x)
             columns = jax.jacrev(residuals_at, has_aux=True)(x)[0].T
         else:
@@ -186,7 +197,11 @@ def _arranged(program: Program, closed_over: int, unknowns: int) -> tuple[Progra
     split = closed_over + unknowns
     arguments = jaxpr.invars[split:]
     used = [k for k, variable in enumerate(arguments) if variable in read or jaxpr.effects]
-    invars = [*jaxpr.invars[closed_over:split], *jaxpr.invars[:closed_over], *(arguments[k] for k in used)]
+    invars = [
+        *jaxpr.invars[closed_over:split],
+        *jaxpr.invars[:closed_over],
+        *(arguments[k] for k in used),
+    ]
     return Program(with_inputs(jaxpr, invars), program.output), used
 
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn.common.settings import is_traced, look_up, require, require_count
 from jqn.inputs.bounds import read_box
 from jqn.inputs.objective import Form
-from jqn.common.settings import is_traced, look_up, require, require_count
+from jqn.inputs.unknowns import Layout
 from jqn.methods import METHODS, Method
 from jqn.searches import SEARCHES, LineSearch
 from jqn.solver.box import Box
-from jqn.inputs.unknowns import Layout
 
 # Above any count that int32 must hold, with room to add to it.
 NO_LIMIT = 2**30

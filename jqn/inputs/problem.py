@@ -71,7 +71,11 @@ def read_objective(
     for reading in readings(read_args(args)):
         try:
             skeleton, arrays = take_apart(reading)
-            axes = [None] * len(arrays) if count is None else read_axes(args_axes, args, reading, count)
+            axes = (
+                [None] * len(arrays)
+                if count is None
+                else read_axes(args_axes, args, reading, count)
+            )
             arrays = [_rows_first(array, axis) for array, axis in zip(arrays, axes, strict=True)]
             own = [axis is not None for axis in axes]
             objective, closed_over, used, numbers = trace_objective(
@@ -81,7 +85,9 @@ def read_objective(
             errors.append(error)
             continue
         params = [*closed_over, *(arrays[k] for k in used), numbers]
-        return Traced(objective, params, [*[False] * len(closed_over), *(own[k] for k in used), False])
+        return Traced(
+            objective, params, [*[False] * len(closed_over), *(own[k] for k in used), False]
+        )
     raise errors[0]
 
 

@@ -41,7 +41,9 @@ def read_state(
         raise ValueError(f"state is for {size} unknowns, but x0 has {layout.size}. {remedy}")
     if rows not in ([], [count]):
         runs = "one run" if count is None else f"{count} runs"
-        raise ValueError(f"state holds a batch of shape {tuple(rows)}, but this is {runs}. {remedy}")
+        raise ValueError(
+            f"state holds a batch of shape {tuple(rows)}, but this is {runs}. {remedy}"
+        )
     shapes = [np.shape(leaf)[len(rows) :] for leaf in jax.tree.leaves(state.memory)]
     blank = jax.eval_shape(lambda x: method.init(x, None), layout.flat_type)
     if shapes != [leaf.shape for leaf in jax.tree.leaves(blank)]:

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.linalg import cholesky, solve_triangle, triangle_of
+from jqn.common.linalg import cholesky, lengths_of, solve_triangle, triangle_of
 from jqn.common.numerics import divide, dot, epsilon, max_norm, select, when
 from jqn.common.settings import settings
 from jqn.methods.base import MAX_DENSE_SIZE, Linearisation, Method, Site, Step
@@ -18,7 +18,7 @@ from jqn.methods.base import MAX_DENSE_SIZE, Linearisation, Method, Site, Step
 # 800 MB in float64, of which a step holds several copies.
 MAX_JACOBIAN_ENTRIES = 10**8
 # Beside a unit diagonal: it leaves well-determined unknowns to Gauss–Newton, and reins in others.
-FIRST_DAMPING = 1e-3
+FIRST_DAMPING = 2e-3
 
 
 class MarquardtMemory(NamedTuple):
@@ -28,6 +28,8 @@ class MarquardtMemory(NamedTuple):
     S: Array  # in units of √D, like the damping
     damping: Array
     use_S: Array
+    last: Array  # the last step s, in units of √D
+    bend: Array  # Jᵀ times the second derivative of r along it
 
 
 @settings
@@ -43,7 +45,9 @@ class LevenbergMarquardt(Method):
                 "jax.jit around the residuals and not around that."
             )
         entries = unknowns * residuals  # a symbolic length cannot be checked
-        if unknowns > MAX_DENSE_SIZE or (isinstance(entries, int) and entries > MAX_JACOBIAN_ENTRIES):
+        if unknowns > MAX_DENSE_SIZE or (
+            isinstance(entries, int) and entries > MAX_JACOBIAN_ENTRIES
+        ):
             raise ValueError(
                 f'method="lm" would hold a Jacobian of {residuals} residuals by {unknowns:,} '
                 f"unknowns, past its limits of {MAX_JACOBIAN_ENTRIES:,} entries and "
@@ -51,8 +55,9 @@ class LevenbergMarquardt(Method):
             )
 
     def init(self, x: Array, hess_inv0: Array | None) -> MarquardtMemory:
-        S = jnp.zeros((x.size, x.size), x.dtype)
-        return MarquardtMemory(jnp.zeros_like(x), S, jnp.asarray(FIRST_DAMPING, x.dtype), jnp.array(False))
+        S, zeros = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros_like(x)
+        damping = jnp.asarray(FIRST_DAMPING, x.dtype)
+        return MarquardtMemory(zeros, S, damping, jnp.array(False), zeros, zeros)
 
     def restart(self, memory: MarquardtMemory, diagonal: Array) -> MarquardtMemory:
         return self.init(diagonal, None)
@@ -83,7 +88,9 @@ class LevenbergMarquardt(Method):
             # Near singular, the sum would send the step far out.
             return jnp.where(jnp.all(jnp.sum(factor * identity, 0) > 0.1), solved, whitened)
 
-        step = -units * dot(inverse, when(memory.use_S, with_S, whitened))
+        step = -dot(inverse, when(memory.use_S, with_S, whitened))
+        bend = jnp.where(units > 0, memory.bend, 0)
+        step = units * _round_the_bend(step, memory.last, dot(inverse, dot(bend, inverse)))
         # J alone shows the curvature if no direction leans on the damping, or on rounding.
         variances = jnp.sum(inverse**2, axis=1)
         lean = max_norm(variances if held is None else jnp.where(held, 0, variances))
@@ -102,7 +109,11 @@ class LevenbergMarquardt(Method):
         old_scales = _scales(memory, before)
         scales = _scales(memory._replace(scales=old_scales), after)
         shrink = divide(memory.scales, scales)
-        S, s, y = shrink[:, None] * memory.S * shrink[None, :], scales * step.s, divide(step.y, scales)
+        S, s, y = (
+            shrink[:, None] * memory.S * shrink[None, :],
+            scales * step.s,
+            divide(step.y, scales),
+        )
         r, new_r, Js = before.residuals, after.residuals, dot(step.s, before.columns)
         slope, Ss = dot(r, Js), dot(S, s)
 
@@ -115,17 +126,32 @@ class LevenbergMarquardt(Method):
         agreement = divide(change, jnp.where(memory.use_S, full, plain))
         damping = _next_damping(memory.damping, agreement, step.sBs, slope, dot(s, s))
 
-        z = divide(dot(after.columns - before.columns, new_r), scales)
+        turn = after.columns - before.columns
+        z = divide(dot(turn, new_r), scales)
+        bend = divide(dot(after.columns, dot(step.s, turn)), scales)
         use_S = jnp.abs(change - full) < jnp.abs(change - plain)
-        learnt = MarquardtMemory(scales, _secant_update(S, s, y, z, Ss), damping, use_S)
+        learnt = MarquardtMemory(scales, _secant_update(S, s, y, z, Ss), damping, use_S, s, bend)
         return select(taken, learnt, memory)
 
 
 def _scales(memory: MarquardtMemory, linear: Linearisation) -> Array:
-    """√D, from the lengths of J's columns, whose squares may be out of range."""
-    largest = jnp.max(jnp.abs(linear.columns), axis=1)
-    unit = linear.columns * divide(jnp.ones_like(largest), largest)[:, None]
-    return jnp.maximum(memory.scales, largest * jnp.sqrt(jnp.sum(unit**2, axis=1)))
+    """√D, from the lengths of J's columns."""
+    lengths = lengths_of(linear.columns)
+    # A length from too long ago would freeze its unknown, even at the least damping.
+    most = jnp.where(lengths > 0, lengths / epsilon(lengths) ** 0.5, jnp.inf)
+    return jnp.clip(memory.scales, lengths, most)
+
+
+def _round_the_bend(step: Array, last: Array, drift: Array) -> Array:
+    """`step`, corrected for the `drift` from a valley's floor that the `last` one would have had.
+
+    A straight step leaves a bent valley by the square of its length. This is geodesic
+    acceleration, with the second derivative taken from the last two Jacobians at no cost.
+    """
+    along, length = dot(step, last), dot(step, step)
+    correction = divide(along, dot(last, last)) ** 2 / 2 * drift
+    aligned = along**2 > 0.9 * length * dot(last, last)
+    return jnp.where(aligned & (dot(correction, correction) < length / 4), step - correction, step)
 
 
 def _next_damping(damping: Array, agreement: Array, sBs: Array, slope: Array, ss: Array) -> Array:
@@ -135,7 +161,7 @@ def _next_damping(damping: Array, agreement: Array, sBs: Array, slope: Array, ss
     share = jnp.where(agreement < 0.25, jnp.minimum(share, 0.5), share)
     # That much more curvature would have made the step as short as it proved to be.
     raised = damping + curvature * (divide(jnp.ones_like(share), share) - 1)
-    eased = jnp.where(jnp.abs(agreement - 1) < 0.05, damping / 100, damping / 5)
+    eased = jnp.where(jnp.abs(agreement - 1) < 0.05, damping / 30, damping / 5)
     return jnp.where(share < 0.9, raised, jnp.where(agreement > 0.5, eased, damping))
 
 

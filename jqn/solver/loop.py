@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.numerics import divide, dot, max_norm, norm, when_with_data, select, when
+from jqn.common.numerics import divide, dot, max_norm, norm, select, when, when_with_data
 from jqn.methods import Method, Step
 from jqn.results.history import empty_history, record
 from jqn.results.status import Status
@@ -64,31 +64,33 @@ class Solver:
             memory=self.method.init(x, self.hess_inv0),
             progress=start_progress(x),
             evidence=start_evidence(x),
-            survey=blank_survey(x),
+            survey=blank_survey(x, none),
             nit=none,
             nfev=none,
             status=status,
             history=empty_history(self.history, x),
         )
 
-    def request(self, state: State) -> Array:
-        """Where to evaluate. A finished lane of a batch is still evaluated, so it stays put."""
-        return jnp.where(state.running, state.line.trial_point(state.point.x, self.box), state.point.x)
-
     def trip(self, state: State) -> State:
-        return self.advance(state, self.evaluate(self.request(state)))
+        state, x = self.request(state)
+        return self.advance(state, self.evaluate(x))
+
+    def request(self, state: State) -> tuple[State, Array]:
+        """Where to evaluate. A finished lane of a batch is still evaluated, so it stays put."""
+        state = self.stalls.launch_probe(state)
+        x = state.line.trial_point(state.point.x, self.box)
+        return state, jnp.where(state.running, x, state.point.x)
 
     def advance(self, before: State, new: Point) -> State:
-        """Take in the evaluation that the state asked for, and choose the next."""
+        """Take in the evaluation that was requested, and decide what the next is for."""
         state = before._replace(nfev=before.nfev + before.running.astype(jnp.int32))
         state, trial, outcome = self.judge(state, new)
         state, outcome = self.stalls.read_probe(state, before.line, new, outcome)
         state = self.move(state, before, new, trial, outcome)
         state, outcome = self.stalls.conclude_survey(state, outcome)
         state = self.learn(state, before, new, outcome)
-        state, aimed, certain = self.aim(state, trial, outcome)
+        state, aimed, certain = self.aim(state, before, trial, outcome)
         state = self.stalls.look_for_stall(state, outcome, aimed, certain)
-        state = self.stalls.launch_probe(state, outcome)
         state = self.apply_limits(state)
         return self._report(state, outcome)
 
@@ -107,7 +109,9 @@ class Solver:
         outcome = Outcome(accepted, searching & verdict.gave_up, accepted, afresh, jnp.array(False))
         return state._replace(line=select(searching, line, state.line)), trial, outcome
 
-    def move(self, state: State, before: State, new: Point, trial: Trial, outcome: Outcome) -> State:
+    def move(
+        self, state: State, before: State, new: Point, trial: Trial, outcome: Outcome
+    ) -> State:
         """Go to an accepted point or to the start, and apply the tests that it may meet."""
         stopping, starting, accepted = self.stopping, before.is_in(Phase.STARTING), outcome.accepted
         moved, nit = accepted | starting, state.nit + accepted.astype(jnp.int32)
@@ -151,7 +155,9 @@ class Solver:
             if self.box is not None:
                 # The method then sees a problem in the free unknowns alone.
                 y = jnp.where(
-                    jnp.where(searched, line.direction == 0, self.box.blocks(old.x, -old.grad)), 0, y
+                    jnp.where(searched, line.direction == 0, self.box.blocks(old.x, -old.grad)),
+                    0,
+                    y,
                 )
             sBs = jnp.where(line.is_bent(), 0, -line.step * (line.step * line.slope0))
             # A probe is no step of the method's, so it says nothing of the scale of H.
@@ -169,7 +175,9 @@ class Solver:
         memory = when(instructive, taught, state.memory)
         return state._replace(memory=when(outcome.afresh, restarted, memory))
 
-    def aim(self, state: State, last: Trial, outcome: Outcome) -> tuple[State, Array, Array]:
+    def aim(
+        self, state: State, before: State, last: Trial, outcome: Outcome
+    ) -> tuple[State, Array, Array]:
         """Open the method's next line. Also tell whether one was opened, and whether the method
         is certain of the curvature behind it."""
         point, accepted = state.point, outcome.accepted & ~outcome.afresh
@@ -189,7 +197,7 @@ class Solver:
             line = lines.open_line(point.x, direction, slope, reach, step, self.search, self.box)
             return line, certain
 
-        due = outcome.accepted | outcome.afresh | (state.nfev == 1)
+        due = outcome.accepted | outcome.afresh | before.is_in(Phase.STARTING)
         line, certain = when_with_data(due, opened, (state.line, jnp.array(False)))
         return state._replace(line=line), due, certain
 

@@ -14,7 +14,7 @@ from jqn.solver.box import Box
 from jqn.solver.line import Line, open_line
 from jqn.solver.point import Point
 from jqn.solver.state import Outcome, Phase, State
-from jqn.solver.stopping import PATIENCE, Evidence, Stopping, first_status, is_on_a_tail
+from jqn.solver.stopping import PATIENCE, TAIL_STEPS, Evidence, Stopping, first_status, is_on_a_tail
 from jqn.solver.survey import NOT_BEGUN, OUTWARD, SPOT_CHECK
 
 
@@ -35,19 +35,20 @@ class Stalls:
         stopping, old, progress = self.stopping, state.point, state.progress
 
         def read() -> tuple[surveys.Survey, Array, Array, Outcome]:
-            noise = 2 * stopping.noise(old.value) + progress.zero
+            noise = stopping.floor(old.value, state.evidence) + progress.zero
             slack = stopping.slack(old.value, state.evidence) + progress.zero
             reading, survey, step = surveys.read_probe(state.survey, line, old, new, noise, slack)
             regular = survey.index >= 0
             lower, rough = regular & reading.lower, regular & reading.rough
             probed = ~regular | reading.curved | reading.flat
             s, y = new.x - old.x, new.grad - old.grad
-            taken = surveys.take_down(survey, s, y, regular & reading.curved)
-            survey = taken._replace(index=jnp.where(probed, taken.index, survey.index))
+            survey = surveys.take_down(survey, line, old, new, reading)
+            following = jnp.maximum(survey.index + 1, 0)
+            survey = survey._replace(index=jnp.where(probed, following, survey.index), due=probed)
             survey = survey._replace(index=surveys.next_index(survey, self._held(old)))
 
             # Twice as far out f is no higher, or has underflowed into a NaN.
-            endless = ~(new.value > old.value + slack / 64) & ~jnp.asarray(line.is_bent())
+            endless = ~(new.value > jnp.maximum(old.value, 0)) & ~jnp.asarray(line.is_bent())
             tests = [
                 ((state.survey.index == OUTWARD) & endless, Status.NO_MINIMUM),
                 (rough & (progress.restarts >= 2), Status.LINE_SEARCH_FAILED),
@@ -73,7 +74,9 @@ class Stalls:
         rough = surveying & outcome.gave_up
         state = state._replace(
             phase=jnp.where(rough, jnp.int32(Phase.SEARCHING), state.phase),
-            line=state.line._replace(step=step, trials=state.line.trials + surveying.astype(jnp.int32)),
+            line=state.line._replace(
+                step=step, trials=state.line.trials + surveying.astype(jnp.int32)
+            ),
             progress=progress.retried(rough),
             survey=survey,
             status=status,
@@ -83,12 +86,13 @@ class Stalls:
     def conclude_survey(self, state: State, outcome: Outcome) -> tuple[State, Outcome]:
         """After the last probe: stop, take Newton's step, or restart the method."""
         stopping, point, stalls = self.stopping, state.point, state.progress.restarts
-        finished = state.running & outcome.probed & (state.survey.index >= len(state.survey.steps))
+        finished = state.running & outcome.probed & (state.survey.index >= state.survey.count)
 
         def conclude() -> tuple[Line, Evidence, Array]:
             direction, gain = state.survey.newton(point.grad)
             reach = max_norm(direction / state.progress.sizes(point.x))
-            immaterial = stopping.is_immaterial(gain, reach, point.value, state.evidence)
+            most = gain + stopping.hidden_gain(state.survey.doubt, point.value)
+            immaterial = stopping.is_immaterial(most, reach, point.value, state.evidence)
             negligible = immaterial & stopping.is_negligible(reach, gain, point.value)
             tests = [
                 (negligible & stopping.by_default, Status.CONVERGED),
@@ -97,11 +101,18 @@ class Stalls:
             ]
             one = jnp.ones_like(gain)
             line = open_line(point.x, direction, -2 * gain, reach, one, self.search, self.box)
-            complete = jnp.array(state.survey.is_complete)
-            found = {"promised": point.value - gain, "gain": gain, "reach": reach, "trusted": complete}
+            complete = state.survey.is_complete
+            found = {
+                "promised": point.value - most,
+                "gain": gain,
+                "reach": reach,
+                "trusted": complete,
+            }
             return line, state.evidence._replace(**found), first_status(tests, state.status)
 
-        line, evidence, status = when(finished, conclude, (state.line, state.evidence, state.status))
+        line, evidence, status = when(
+            finished, conclude, (state.line, state.evidence, state.status)
+        )
         afresh = finished & (stalls >= 1) & (status == int(Status.RUNNING))
         trusted = evidence.trusted & ~(afresh | outcome.afresh)
         state = state._replace(
@@ -115,15 +126,17 @@ class Stalls:
 
     def look_for_stall(self, state: State, outcome: Outcome, aimed: Array, certain: Array) -> State:
         """At a stall, stop if the curvature is known and nothing is left. If not, survey."""
-        stopping, line, evidence = self.stopping, state.line, state.evidence
+        stopping, line, evidence, survey = self.stopping, state.line, state.evidence, state.survey
         value, idle, gain = state.point.value, state.progress.idle, -line.slope0 / 2
         surveyed = ~jnp.isnan(evidence.promised)
         stepped = aimed & (outcome.accepted | evidence.trusted | certain)
         negligible = stepped & stopping.is_negligible(line.reach, gain, value)
         aimless = negligible | (aimed & ~(gain > 0))
-        if stopping.by_default and state.survey.is_complete:
+        if stopping.by_default and state.point.x.size <= surveys.ALWAYS_COMPLETE:
             # Newton's step from a complete survey is a quicker finish than the method's own.
-            aimless |= stepped & ~(surveyed | evidence.trusted | certain) & (line.reach <= stopping.near)
+            aimless |= (
+                stepped & ~(surveyed | evidence.trusted | certain) & (line.reach <= stopping.near)
+            )
         gave_up = outcome.gave_up & (~outcome.accepted | (idle > 0))
 
         left = jnp.where(certain, gain, jnp.abs(value - evidence.promised))
@@ -134,38 +147,48 @@ class Stalls:
         hasty = done & stopping.by_default & (reach <= stopping.probe_share)
         weary = gave_up | (idle >= jnp.where(hasty, 1, PATIENCE))
         stalled = state.is_in(Phase.SEARCHING) & (weary | aimless)
-        done &= stalled & ~is_on_a_tail(evidence, value)
+        done &= stalled & (surveyed | (evidence.tail < TAIL_STEPS))
         tests = [
             (done & negligible & stopping.by_default, Status.CONVERGED),
             (done, Status.ROUNDING_FLOOR),
         ]
         return state._replace(
             phase=jnp.where(stalled, jnp.int32(Phase.SURVEYING), state.phase),
-            survey=state.survey._replace(index=jnp.where(stalled, NOT_BEGUN, state.survey.index)),
+            survey=survey._replace(
+                index=jnp.where(stalled, NOT_BEGUN, survey.index), due=survey.due | stalled
+            ),
             status=first_status(tests, state.status),
         )
 
-    def launch_probe(self, state: State, outcome: Outcome) -> State:
+    def launch_probe(self, state: State) -> State:
         """Open the line of a survey's first or next direction."""
         point, evidence, begins = state.point, state.evidence, state.survey.index == NOT_BEGUN
 
         def launched() -> tuple[surveys.Survey, Line]:
-            first = jnp.where(is_on_a_tail(evidence, point.value), OUTWARD, 0)
+            first = jnp.where(is_on_a_tail(evidence, state.progress, point), OUTWARD, 0)
             if self.inheritor is not None:
                 inherited = evidence.trusted & jnp.isnan(evidence.promised)
                 first = jnp.where(inherited & (state.progress.idle < PATIENCE), SPOT_CHECK, first)
-            blank = surveys.blank_survey(point.x)
+            blank = surveys.blank_survey(point.x, state.nfev)
             survey = select(begins, blank._replace(index=first.astype(jnp.int32)), state.survey)
             held = self._held(point)
             survey = survey._replace(index=surveys.next_index(survey, held))
             share = self.stopping.probe_share
             lengths = share * state.progress.sizes(point.x)
-            move, limit = surveys.plan_probe(survey, point, evidence.origin, lengths, held, self.box)
+            move, limit = surveys.plan_probe(
+                survey, point, evidence.origin, lengths, held, self.box
+            )
             one, slope = jnp.ones_like(limit), dot(point.grad, move)
             line = open_line(point.x, move, slope, share * one, one, self.search, self.box)
-            return survey._replace(short=blank.short, long=blank.long, limit=limit), line
+            fresh = {
+                "short": blank.short,
+                "long": blank.long,
+                "promising": blank.promising,
+                "due": blank.due,
+            }
+            return survey._replace(limit=limit, **fresh), line
 
-        due = state.is_in(Phase.SURVEYING) & (begins | outcome.probed)
+        due = state.is_in(Phase.SURVEYING) & state.survey.due
         survey, line = when(due, launched, (state.survey, state.line))
         return state._replace(survey=survey, line=line)
 

@@ -85,7 +85,9 @@ def start_progress(x: Array) -> Progress:
 
 def start_evidence(x: Array) -> Evidence:
     zero = jnp.zeros((), x.dtype)
-    return Evidence(x, zero, jnp.int32(0), jnp.full_like(zero, jnp.nan), zero, zero, jnp.array(False))
+    return Evidence(
+        x, zero, jnp.int32(0), jnp.full_like(zero, jnp.nan), zero, zero, jnp.array(False)
+    )
 
 
 def note_point(evidence: Evidence, point: Point, starting: Array) -> Evidence:
@@ -98,8 +100,10 @@ def note_point(evidence: Evidence, point: Point, starting: Array) -> Evidence:
     return evidence._replace(first_value=first, tail=evidence.tail + tail.astype(jnp.int32))
 
 
-def is_on_a_tail(evidence: Evidence, value: Array) -> Array:
-    return (evidence.tail >= TAIL_STEPS) & (jnp.abs(value) < 1e-3 * evidence.first_value)
+def is_on_a_tail(evidence: Evidence, progress: Progress, point: Point) -> Array:
+    """Whether f has fallen like an exponential, to almost 0, with x as far out as it ever was."""
+    vanished = jnp.abs(point.value) < 1e-3 * evidence.first_value
+    return (evidence.tail >= TAIL_STEPS) & vanished & (max_norm(point.x) > progress.extent / 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,10 +140,18 @@ class Stopping:
     def noise(self, value: Array) -> Array:
         return NOISE_UNITS * self.value_eps * jnp.abs(value)
 
+    def floor(self, value: Array, evidence: Evidence) -> Array:
+        """A fall in f that is rounding for sure, that of f or that of x."""
+        return 2 * self.noise(value) + jnp.minimum(self._vanishing(value, evidence), self._eps**2)
+
+    def _vanishing(self, value: Array, evidence: Evidence) -> Array:
+        """Rounding x to its last digit costs about this much, unless the start was on a cliff."""
+        return 32 * self.x_eps**2 * jnp.abs(evidence.first_value - value)
+
     def slack(self, value: Array, evidence: Evidence) -> Array:
-        """`noise`, and more for a value that is small only because its terms cancel."""
+        """`floor`, and more for a value that is small only because its terms cancel."""
         cancelled = NOISE_UNITS * self.noise(evidence.first_value)
-        return 4 * self.noise(value) + jnp.minimum(cancelled, IMMATERIAL)
+        return 2 * self.floor(value, evidence) + jnp.minimum(cancelled, IMMATERIAL)
 
     def is_negligible(self, reach: Array, gain: Array, value: Array) -> Array:
         """Whether a step of this relative size, which promises `gain`, is not worth taking."""
@@ -150,12 +162,19 @@ class Stopping:
         idle = gain <= jnp.maximum(self.noise(value), IMMATERIAL / 16)
         return stuck | (idle & (reach <= max(1e-9, 16 * self._eps)))
 
+    def hidden_gain(self, slopes: Array, value: Array) -> Array:
+        """What `slopes` over a probe may yield, if they go on for a quarter of the unknowns' size.
+
+        On a ridge of minima they are rounding, so only a gain that would be plain counts.
+        """
+        gain = slopes / (4 * self.probe_share)
+        return jnp.where(gain > jnp.minimum(1e-2 * jnp.abs(value), 5 * IMMATERIAL), gain, 0)
+
     def is_immaterial(self, gain: Array, reach: Array, value: Array, evidence: Evidence) -> Array:
         """Whether a `gain` that rounding keeps out of reach may be left."""
-        # Rounding x to its last digit costs about ε² of what f has fallen by.
-        vanished = 1e3 * self.x_eps**2 * (evidence.first_value - value)
-        close = (reach <= 1e-2) | (gain <= 1e-3 * jnp.abs(value))
-        return (gain <= 2 * self.noise(value) + vanished) | (close & (gain <= IMMATERIAL))
+        small = (gain <= IMMATERIAL) & (gain <= 1e-3 * jnp.abs(value))
+        near = (reach <= self.near) & (gain <= IMMATERIAL + self._vanishing(value, evidence))
+        return (gain <= self.floor(value, evidence)) | small | near
 
     def track(
         self, progress: Progress, point: Point, grad_size: Array, reach: Array, starting: Array

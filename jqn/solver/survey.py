@@ -19,8 +19,10 @@ from jqn.solver.box import Box
 from jqn.solver.line import Line
 from jqn.solver.point import Point
 
-# Up to this many unknowns, every one is probed. Beyond, that would cost more than the run.
-MOST_COMPLETE = 16
+# Up to this many unknowns, every one is probed. Up to the second figure too, once a run has had
+# SPENT_PER_UNKNOWN evaluations for each: it is then a hard one, and the probes add little.
+ALWAYS_COMPLETE, MOST_COMPLETE = 12, 64
+SPENT_PER_UNKNOWN = 6
 # A partial survey takes one probe in all unknowns, one along the flattest, and then conjugate
 # gradient steps. With very many unknowns each costs too much memory, and only the first is made.
 PARTIAL_PROBES, MOST_PARTIAL = 5, 2**15
@@ -41,15 +43,19 @@ class Survey(NamedTuple):
 
     steps: Array  # conjugate rows s, with sᵀy = 1; 0 for a direction without curvature
     changes: Array  # their rows y
+    count: Array  # of the directions to probe
     index: Array  # of the probe
+    due: Array  # whether that probe has yet to be planned
     short: Array  # the longest length that was too short; 0 for none
     long: Array  # the shortest that was too long; 0 for none
     limit: Array  # the longest to try
+    promising: Array  # whether a shorter one fell, or curved downward
+    doubt: Array  # the slopes, over one probe's length, along which the curvature was in doubt
 
     @property
-    def is_complete(self) -> bool:
+    def is_complete(self) -> Array:
         """Whether it spans all unknowns."""
-        return self.steps.shape[0] == self.steps.shape[1]
+        return self.count == self.steps.shape[1]
 
     def newton(self, grad: Array) -> tuple[Array, Array]:
         """Newton's step within the measured directions, and the fall in f that it promises."""
@@ -64,23 +70,29 @@ class Reading(NamedTuple):
     curved: Array  # upward, so that the probe is a fair secant pair
     flat: Array
     rough: Array  # f has a slope here that no probe could follow: a kink, a wall, a wrong gradient
-    quadratic: Array  # whether the change in f agrees with the slopes
+    quadratic: Array  # whether the change in f agrees with the slopes, roughly
+    exact: Array  # and closely
 
 
-def blank_survey(x: Array) -> Survey:
+def blank_survey(x: Array, nfev: Array) -> Survey:
+    """The survey for a run that has had `nfev` evaluations."""
     n = x.size
-    count = n if n <= MOST_COMPLETE else PARTIAL_PROBES if n <= MOST_PARTIAL else 1
-    rows, zero = jnp.zeros((count, n), x.dtype), jnp.zeros((), x.dtype)
-    return Survey(rows, rows, jnp.int32(0), zero, zero, zero)
+    most = n if n <= MOST_COMPLETE else PARTIAL_PROBES if n <= MOST_PARTIAL else 1
+    count = jnp.int32(most)
+    if ALWAYS_COMPLETE < n <= MOST_COMPLETE:
+        count = jnp.where(nfev >= SPENT_PER_UNKNOWN * n, count, PARTIAL_PROBES)
+    rows, zero = jnp.zeros((most, n), x.dtype), jnp.zeros((), x.dtype)
+    no = jnp.array(False)
+    return Survey(rows, rows, count, jnp.int32(0), no, zero, zero, zero, no, zero)
 
 
 def next_index(survey: Survey, held: Array | None) -> Array:
-    """The first probe from `index` on that is worth making; the number of rows if none is."""
-    if held is None or not survey.is_complete:
+    """The first probe from `index` on that is worth making; `count` if none is."""
+    if held is None or held.size > MOST_COMPLETE:
         return survey.index
     places = lax.iota(jnp.int32, held.size)
     free = jnp.min(jnp.where(~held & (places >= survey.index), places, held.size))
-    return jnp.where(survey.index < 0, survey.index, free)
+    return jnp.where((survey.index >= 0) & survey.is_complete, free, survey.index)
 
 
 def plan_probe(
@@ -112,19 +124,19 @@ def _seed(survey: Survey, grad: Array, lengths: Array, held: Array | None) -> Ar
     """The direction to probe, before it is made conjugate to the others."""
     places = lax.iota(jnp.int32, grad.size)
     everywhere = lengths * irregular(grad) * jnp.where(grad > 0, -1, 1).astype(grad.dtype)
-    if survey.is_complete:
-        seed = jnp.where(survey.index < 0, everywhere, (places == survey.index).astype(grad.dtype))
-    elif len(survey.steps) == 1:
-        seed = everywhere
-    else:
-        # The first probe gives a rough diagonal of the Hessian.
+    seed, first = (places == survey.index).astype(grad.dtype), survey.index < 0
+    if grad.size > ALWAYS_COMPLETE:
+        # The first probe of a partial survey gives a rough diagonal of the Hessian.
         s, y = jnp.abs(survey.steps[0]), jnp.abs(survey.changes[0])
         energies = s * y if held is None else jnp.where(held, jnp.inf, s * y)
         flattest = (places == lax.argmin(energies, 0, jnp.int32)).astype(grad.dtype)
         residual = grad - dot(dot(survey.steps, grad), survey.changes)
-        steepest = residual * divide(s, y)
-        seed = jnp.where(survey.index == 1, flattest, steepest)
-        seed = jnp.where(survey.index < 1, everywhere, seed)
+        partial = jnp.where(survey.index == 1, flattest, residual * divide(s, y))
+        seed = jnp.where(survey.is_complete, seed, partial)
+        first |= ~survey.is_complete & (survey.index == 0)
+    seed = (
+        everywhere if len(survey.steps) < min(grad.size, 2) else jnp.where(first, everywhere, seed)
+    )
     return seed if held is None else jnp.where(held, 0, seed)
 
 
@@ -139,42 +151,52 @@ def read_probe(
     start, turn = dot(old.grad, s), dot(s, y)
     finite = jnp.isfinite(change) & jnp.isfinite(turn)
     # A third lets a quartic pass, and stops an exponential wall.
-    quadratic = jnp.abs(change - start - turn / 2) <= jnp.abs(turn) / 3 + slack
+    misfit = jnp.abs(change - start - turn / 2)
+    quadratic = misfit <= jnp.abs(turn) / 3 + slack
     rose = change > slack
     # A fall that no slope accounts for must be beyond doubt.
     explained = -change <= GROWTH * (jnp.abs(start) + jnp.abs(turn))
     fell = finite & (-change > jnp.where(explained, noise, slack))
     may_grow = (survey.long == 0) & (line.step < survey.limit)
 
-    lower = fell & ~(may_grow & (turn < -start / 2))
-    clear = (turn >= CLEAR_TURN * jnp.abs(start)) | rose
-    curved = finite & ~fell & quadratic & (turn > 0) & clear
-    too_long = ~finite | rose
+    # So close to something that stops every probe, a fall leads nowhere.
+    cornered = fell & (line.step < GROWTH**-2)
+    lower = fell & ~cornered & ~(may_grow & (turn < -start / 2))
+    overshot = survey.promising & (change > noise)
+    clear = rose | (turn >= CLEAR_TURN * jnp.abs(start))
+    curved = finite & ~fell & ~overshot & quadratic & (turn > 0) & clear
+    too_long = ~finite | rose | overshot
     short = jnp.where(too_long, survey.short, line.step)
     long = jnp.where(too_long, line.step, survey.long)
-    spent = (line.trials >= MOST_TRIALS) | ((long == 0) & ~may_grow)
+    spent = cornered | (line.trials >= MOST_TRIALS) | ((long == 0) & ~may_grow)
     spent &= ~lower & ~curved
-    rough = spent & (long > 0) & (jnp.abs(line.slope0) > noise)
+    sloped = (jnp.abs(line.slope0) > noise) | (jnp.abs(line.slope0) * long > slack / 2)
+    rough = spent & (long > 0) & sloped
 
     dead = (turn == 0) & (start == 0) & (change == 0)
     longer = jnp.where(dead, survey.limit, jnp.minimum(GROWTH * line.step, survey.limit))
     step = jnp.where(long == 0, longer, jnp.where(short > 0, (short + long) / 2, long / GROWTH))
-    reading = Reading(lower, curved, spent & ~rough, rough, quadratic)
-    return reading, survey._replace(short=short, long=long), step
+    reading = Reading(lower, curved, spent & ~rough, rough, quadratic, misfit <= turn / 8 + noise)
+    promising = survey.promising | fell | (~too_long & (turn < -CLEAR_TURN * jnp.abs(start)))
+    return reading, survey._replace(short=short, long=long, promising=promising), step
 
 
-def take_down(survey: Survey, s: Array, y: Array, curved: Array) -> Survey:
-    """`survey` with a `curved` probe as its row `index`, and on to the next."""
+def take_down(survey: Survey, line: Line, old: Point, new: Point, reading: Reading) -> Survey:
+    """`survey` with a curved probe as its row `index`."""
+    s, y, curved = new.x - old.x, new.grad - old.grad, reading.curved & (survey.index >= 0)
     # The probe itself shows how far it was from conjugate. Taking that out squares the error,
     # which is what resolves a valley of condition 10⁸ in float32.
     overlaps, whole = dot(survey.steps, y), dot(s, y)
     s, y = s - dot(overlaps, survey.steps), y - dot(overlaps, survey.changes)
     energy = dot(s, y)
-    keep = curved & (survey.index >= 0) & (energy > 1e-3 * whole)
+    keep = curved & (energy > 1e-3 * whole)
+    # A straight probe climbs the side of a bent valley, and so overrates the curvature along it.
+    doubtful = curved & (~reading.exact | (energy < whole / 2))
+    doubt = jnp.where(doubtful, jnp.abs(dot(old.grad, s)) / line.step, 0)
     scale = lax.rsqrt(jnp.where(keep, energy, 1))
     index = jnp.maximum(survey.index, 0)
     return survey._replace(
         steps=set_row(survey.steps, index, scale * s, keep),
         changes=set_row(survey.changes, index, scale * y, keep),
-        index=jnp.maximum(survey.index + 1, 0),
+        doubt=survey.doubt + doubt,
     )

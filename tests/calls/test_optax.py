@@ -1,7 +1,6 @@
 """`as_optax`, and real models."""
 
 import functools
-from pathlib import Path
 
 import chex
 import equinox
@@ -11,7 +10,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx, serialization
-from support import QUASI_NEWTON, bowl, close, rosenbrock
+from support import QUASI_NEWTON, STORED, bowl, close, rosenbrock
 
 import jqn
 
@@ -112,7 +111,7 @@ def test_a_checkpoint_round_trip(method):
 def test_a_checkpoint_of_format_1_still_opens(method):
     """These files are frozen: if this fails, write a migration, and leave them as they are."""
     optimizer = jqn.as_optax(method)
-    stored = (Path(__file__).parent / "stored" / f"optax-1-{method}.msgpack").read_bytes()
+    stored = (STORED / f"optax-1-{method}.msgpack").read_bytes()
     params, state = serialization.from_bytes((START, optimizer.init(START)), stored)
     assert (state.version, state.count) == (1, 5)
     close(state.value, rosenbrock(params))

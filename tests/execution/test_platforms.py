@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jqn.solver.pool import choose_width
 from support import METHODS, close, rosenbrock
 
 import jqn
 from jqn.derivatives.hessian import MAX_DIRECT_SIZE
 from jqn.solver import kernel
-from jqn.solver.pool import choose_width
 
 TAG = "xla_cpu_small_call"
 # Undoes the flag that conftest.py may have set.

@@ -8,7 +8,7 @@ import pytest
 from support import METHODS, QUASI_NEWTON, bowl, close, one_of, rosenbrock
 
 import jqn
-from benchmarks import nist_data
+from benchmarks.problems import nist as nist_data
 from jqn import Status
 
 BOTH = pytest.mark.parametrize("dtype", [np.float64, np.float32])

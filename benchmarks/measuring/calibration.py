@@ -1,0 +1,57 @@
+"""Equal accuracy: each solver runs at the loosest tolerance that solves enough of a batch."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+REQUIRED_RATE = 0.99
+# What a fit may leave to gain, as a share of max(1, |f|).
+GAIN_GOAL = {"float64": 1e-6, "float32": 1e-4}
+TOLERANCES = tuple(np.geomspace(1e-1, 1e-12, 23).tolist())
+
+
+class Setting(NamedTuple):
+    tol: float
+    rate: float  # of runs solved
+
+    def __str__(self) -> str:
+        return f"{self.rate:.1%}" + f" at {self.tol:.0e}" * bool(self.tol)
+
+
+def calibrate(rate_at: Callable[[float], float], ladder: Iterable[float], tight: float) -> Setting:
+    """The first tolerance of `ladder` that solves enough, or else the one that solves most."""
+    best = Setting(np.nan, -1.0)
+    for tol in ladder:
+        rate = rate_at(tol)
+        # Past `tight`, a tolerance that gains nothing means stuck runs.
+        if 0 < rate <= best.rate and tol < tight:
+            break
+        best = Setting(tol, rate) if rate > best.rate else best
+        if rate >= REQUIRED_RATE:
+            break
+    return best
+
+
+def pacemaker(settings: Mapping[str, Setting], seconds: Mapping[str, float]) -> str:
+    """The fastest of `settings`. One that never reaches the goal counts only if none does."""
+    return min(settings, key=lambda name: (-min(settings[name].rate, REQUIRED_RATE), seconds[name]))
+
+
+def gain_judge(
+    fun: Callable[[Array, Any], Array], data: Any, goal: float
+) -> Callable[[Array], float]:
+    """The share of fits, one for each row, that Newton's step would improve by at most `goal`."""
+    derivatives = jax.jit(jax.vmap(lambda *v: (*jax.value_and_grad(fun)(*v), jax.hessian(fun)(*v))))
+
+    def share_solved(x: Array) -> float:
+        value, grad, hessian = (np.asarray(v, float) for v in derivatives(x, data))
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian))
+        # A symmetry of the model gives a curvature of 0.
+        curvatures = np.maximum(np.abs(curvatures), 1e-4 * curvatures[:, -1:] + 1e-30)
+        gain = np.sum(np.einsum("bi,bij->bj", grad, axes) ** 2 / curvatures, axis=1) / 2
+        return float(np.mean(gain <= goal * np.maximum(np.abs(value), 1)))
+
+    return share_solved

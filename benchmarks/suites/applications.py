@@ -1,0 +1,84 @@
+"""Batches of real fits: jqn beside its peers, at equal accuracy."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from tqdm import tqdm
+
+import jqn
+from benchmarks.measuring.calibration import (
+    GAIN_GOAL,
+    TOLERANCES,
+    Setting,
+    calibrate,
+    gain_judge,
+    pacemaker,
+)
+from benchmarks.measuring.timing import race
+from benchmarks.problems.applications import MAKERS, Application
+from benchmarks.report import Run, Table, with_means
+from benchmarks.solvers.peers import PEER_MAXITER, optax_lbfgs, optimistix_bfgs
+
+OURS, DEFAULTS = "jqn", "jqn at its defaults"
+
+
+def measure(run: Run) -> list[Table]:
+    run.require_one_device()
+    times, rates, gains = [], [], []
+    for make in tqdm(MAKERS[:1] if run.quick else MAKERS, desc="applications"):
+        app = make(np.random.default_rng(0)).cast(run.dtype, 64 if run.quick else None)
+
+        def ours(tol: float | None, app: Application = app) -> Array:
+            return jqn.minimize_batch(app.fun, app.starts, (app.data,), args_axes=0, gtol=tol).x
+
+        peers = {"optimistix BFGS": optimistix_bfgs, "optax L-BFGS": optax_lbfgs}
+        solvers = {
+            OURS: ours,
+            **{name: over_rows(peer, app.fun, app) for name, peer in peers.items()},
+        }
+        settings, taken = compare(solvers, {DEFAULTS: functools.partial(ours, None)}, app, run)
+        pace = pacemaker({name: settings[name] for name in peers}, taken)
+        label, names = f"{app.name} ×{len(app.starts)}", [OURS, DEFAULTS, *peers]
+        times.append([label, *(1e3 * taken[name] for name in names)])
+        rates.append([label, *(str(settings[name]) for name in names)])
+        gains.append([label, pace, taken[pace] / taken[OURS], taken[pace] / taken[DEFAULTS]])
+    return [
+        Table("Milliseconds for the batch", ["Application", *names], times, "bars"),
+        Table("Share solved, and the tolerance used", ["Application", *names], rates),
+        Table(
+            "Times as fast as the faster peer",
+            ["Application", "Peer", OURS, DEFAULTS],
+            with_means(gains),
+        ),
+    ]
+
+
+def over_rows(peer: Callable[..., Array], fun: Any, app: Application) -> Callable[[float], Array]:
+    """A peer under `jit` and `vmap`, as a function of its tolerance."""
+
+    def one(x0: Array, row: Any, tol: Array) -> Array:
+        return peer(lambda x: fun(x, row), x0, tol, PEER_MAXITER)
+
+    return functools.partial(jax.jit(jax.vmap(one, (0, 0, None))), app.starts, app.data)
+
+
+def compare(
+    solvers: Mapping[str, Callable[[float], Array]],
+    fixed: Mapping[str, Callable[[], Array]],
+    app: Application,
+    run: Run,
+) -> tuple[dict[str, Setting], dict[str, float]]:
+    """The setting and the time of each solver, and of each call that takes no tolerance."""
+    goal = GAIN_GOAL[run.dtype]
+    judge = gain_judge(app.fun, app.data, goal)
+    settings = {
+        name: calibrate(lambda tol, solve=solve: judge(solve(tol)), TOLERANCES, goal)  # type: ignore[misc]
+        for name, solve in solvers.items()
+    }
+    calls = {name: functools.partial(solve, settings[name].tol) for name, solve in solvers.items()}
+    settings |= {name: Setting(0, judge(call())) for name, call in fixed.items()}
+    return settings, race({**calls, **fixed}, run.quick)

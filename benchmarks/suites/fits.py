@@ -1,0 +1,136 @@
+"""`curve_fit`: NIST's certified digits, the speed of a batch, and how often its intervals hold."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+import scipy.optimize
+import scipy.stats
+from jax import Array
+from tqdm import tqdm
+
+import jqn
+from benchmarks.measuring.calibration import pacemaker
+from benchmarks.measuring.timing import seconds
+from benchmarks.problems import nist
+from benchmarks.problems.applications import Application
+from benchmarks.problems.curves import CURVES, Curve
+from benchmarks.report import Run, Table, with_means
+from benchmarks.solvers.peers import optax_lbfgs, optimistix_bfgs, optimistix_least_squares
+from benchmarks.suites.applications import compare, over_rows
+
+SCIPY_FITS = 100
+LEAST_SQUARES = {
+    "optimistix LM": optimistix.LevenbergMarquardt,
+    "optimistix Gauss–Newton": optimistix.GaussNewton,
+}
+
+
+def measure(run: Run) -> list[Table]:
+    run.require_one_device()
+    rows = [_batch(curve, run) for curve in tqdm(CURVES[:1] if run.quick else CURVES, desc="fits")]
+    columns = ["Model", "jqn, fits/s", "Fastest peer", "its fits/s", "SciPy loop, fits/s"]
+    columns += ["Times as fast as the peer", "jqn solved", "95% intervals that hold"]
+    speed = Table(
+        "Batches of fits, jqn at its defaults and with error bars", columns, with_means(rows)
+    )
+    return [speed] if run.quick else [speed, _certified(run)]
+
+
+def _batch(curve: Curve, run: Run) -> list[Any]:
+    count = 64 if run.quick else 2000
+    truth, data = curve.simulate(count)
+    t, model = curve.t.astype(run.dtype), functools.partial(curve.model, jnp)
+
+    def residuals(p: Array, y: Array) -> Array:
+        return model(t, *p) - y
+
+    def loss(p: Array, y: Array) -> Array:
+        return jnp.sum((residuals(p, y) / curve.noise) ** 2) / 2
+
+    def ours() -> Any:
+        return jqn.curve_fit(model, t, app.data, curve.p0, batched=True)
+
+    def by_scipy() -> list[Any]:
+        in_numpy = functools.partial(curve.model, np)
+        return [scipy.optimize.curve_fit(in_numpy, curve.t, y, curve.p0) for y in data[:SCIPY_FITS]]
+
+    app = Application(curve.name, loss, np.tile(np.array(curve.p0, float), (count, 1)), data).cast(
+        run.dtype
+    )
+    peers = {
+        "optimistix BFGS": over_rows(optimistix_bfgs, loss, app),
+        "optax L-BFGS": over_rows(optax_lbfgs, loss, app),
+    }
+    for name, kind in LEAST_SQUARES.items():
+        peers[name] = over_rows(functools.partial(optimistix_least_squares, kind), residuals, app)
+    settings, taken = compare(peers, {"jqn": lambda: jax.block_until_ready(ours()).x}, app, run)
+    pace, fit = pacemaker({name: settings[name] for name in peers}, taken), ours()
+    quantile = scipy.stats.t.ppf(0.975, len(t) - len(curve.p0))
+    held = np.mean(np.abs(fit.x - truth) <= quantile * fit.stderr)
+    return [
+        curve.name,
+        count / taken["jqn"],
+        pace,
+        count / taken[pace],
+        min(count, SCIPY_FITS) / min(seconds(by_scipy) for _ in range(3)),
+        taken[pace] / taken["jqn"],
+        f"{settings['jqn'].rate:.1%}",
+        f"{held:.1%}",
+    ]
+
+
+def _certified(run: Run) -> Table:
+    totals: dict[str, np.ndarray] = {}
+    for data in tqdm(nist.load_all(run.data), desc="certified"):
+        starts = data.with_moved_starts(0.05).astype(run.dtype)
+        for name, fit in _fitters(data, run.dtype).items():
+            x, errors = map(np.array, zip(*map(fit, starts), strict=True))
+            solved = np.array([data.is_solved(row) for row in x])
+            digits = np.all(np.abs(errors[:2] - data.errors) <= 1e-3 * data.errors, axis=1)
+            totals[name] = totals.get(name, 0) + np.array(
+                [sum(solved[:2]), sum(solved[2:]), sum(digits)]
+            )
+    columns = [
+        "Solver",
+        "Four digits, of 54",
+        "From moved starts, of 162",
+        "Three digits of the errors, of 54",
+    ]
+    return Table(
+        "NIST at default settings", columns, [[name, *row] for name, row in totals.items()]
+    )
+
+
+def _fitters(data: nist.Regression, dtype: str) -> dict[str, Callable[[np.ndarray], Any]]:
+    """Each gives the parameters and their standard errors from a start."""
+    x, y, nothing = data.x.astype(dtype), data.y.astype(dtype), np.full_like(data.errors, np.nan)
+    model = jax.jit(lambda x, *b: nist.MODELS[data.name](jnp.stack(b).astype(dtype), x))
+
+    def ours(p0: np.ndarray) -> Any:
+        fit = jqn.curve_fit(model, x, y, p0)
+        return fit.x, fit.stderr
+
+    def by_scipy(p0: np.ndarray) -> Any:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                found, cov = scipy.optimize.curve_fit(
+                    lambda _, *b: np.asarray(model(x, *b)), x, y, p0
+                )
+                return found, np.sqrt(np.diag(cov))
+        except RuntimeError:
+            return nothing, nothing
+
+    # optimistix has no default tolerance, and no error bars.
+    tol = 1e-12 if dtype == "float64" else 1e-6
+    theirs = jax.jit(
+        lambda p0: optimistix_least_squares(
+            optimistix.LevenbergMarquardt, lambda b: model(x, *b) - y, p0, tol, 5000
+        )
+    )
+    return {"jqn": ours, "SciPy": by_scipy, "optimistix LM": lambda p0: (theirs(p0), nothing)}

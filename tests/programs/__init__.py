@@ -1,0 +1,1 @@
+"""A generator of whole user programs, and the harness that runs them."""
