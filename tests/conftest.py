@@ -3,18 +3,16 @@ import os
 from pathlib import Path
 
 import jax
-import jaxlib
 import pytest
+from support import forget_programs
 
 os.environ["MPLBACKEND"] = "Agg"
 # float64 by default, so that any float32 run that widens by accident shows.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_platforms", "cpu")
-# The suite's time goes to tracing and compiling. The older emitters take a fifth less.
+# The suite's time goes to tracing and compiling.
 gc.set_threshold(100_000)
-if jaxlib.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 NIST = Path(__file__).parents[2] / "shared" / "nist"
 
@@ -44,17 +42,44 @@ def nist_folder():
 def either_path(request, monkeypatch):
     """Both ways to compile: the CPU's own, and the one that other platforms take."""
     monkeypatch.setenv("JQN_SINGLE_KERNEL", "1" if request.param == "one kernel" else "0")
-    jax.clear_caches()
+
+
+@pytest.fixture
+def single_kernels():
+    from jqn.execution.machine import kernels_allowed
+
+    if not kernels_allowed():
+        pytest.skip("single kernels are off, or not tested with this jaxlib")
+
+
+@pytest.fixture
+def as_users_do():
+    """JAX's own defaults: float32, and optimised machine code."""
+    quick = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_enable_x64", False)
+    jax.config.update("jax_disable_most_optimizations", False)
     yield
-    jax.clear_caches()
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that is lowered from now on."""
+    _LOWERED.clear()
+    return _LOWERED
+
+
+_LOWERED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _LOWERED.append(event) if "jaxpr_to_mlir" in event else None
+)
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _compile_quickly(request):
-    """Only one file optimises machine code."""
-    in_full = request.module.__name__ == "test_platforms"
-    jax.config.update("jax_disable_most_optimizations", not in_full)
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not in_full)
+def _compile_quickly():
+    """Machine code is optimised only where a test asks for `as_users_do`."""
+    jax.config.update("jax_disable_most_optimizations", True)
     yield
     # Thousands of compiled programs would exhaust the memory maps of a process.
-    jax.clear_caches()
+    forget_programs()

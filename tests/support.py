@@ -1,12 +1,18 @@
 """Problems and plain NumPy references that several test files share."""
 
+import os
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
+import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from jqn.execution.cache import forget
 
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests" / "stored"
@@ -14,6 +20,11 @@ CLASSIC = ["sr1", "dfp", "bfgs", "huang"]
 QUASI_NEWTON = [*CLASSIC, "ssbfgs", "ssbroyden", "lbfgs"]
 METHODS = [*QUASI_NEWTON, "newton", "steepest"]
 SEARCHES = ["wolfe", "exact", "armijo", "goldstein"]
+
+
+def forget_programs():
+    jax.clear_caches()
+    forget()
 
 
 def close(actual, expected, tol=1e-8):
@@ -62,6 +73,13 @@ def reference_huang(H, s, y, phi=1.0, theta=0.5):
     return (1 - theta) * reference_dfp(phi * H, s, y) + theta * reference_bfgs(phi * H, s, y)
 
 
+def new_process(code, **settings):
+    """What `code` prints in a new interpreter, under JAX's default settings but for `settings`."""
+    plain = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    header = "import jax, jax.numpy as jnp, numpy as np, jqn\n"
+    return python("-c", header + textwrap.dedent(code), env=plain | settings)
+
+
 def python(*arguments, **options):
     """What a new interpreter prints. It must succeed."""
     done = subprocess.run(
@@ -74,3 +92,19 @@ def python(*arguments, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def tilted(x, centre):
+    return jnp.sum(jnp.cosh(x - centre)) + x[0] * x[1] / 4, {"sum": jnp.sum(x)}
+
+
+def scattered(x, centre):
+    """`tilted`, with an operation that keeps it out of the solver's kernel."""
+    return tilted(x + 0 * jnp.sort(x), centre)
+
+
+TILTED_OPTIONS = {"has_aux": True, "history": 3, "gtol": 1e-5}
+
+
+def assert_same(a, b):
+    chex.assert_trees_all_close(a, b, rtol=1e-6, atol=1e-9)

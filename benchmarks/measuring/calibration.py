@@ -44,7 +44,12 @@ def gain_judge(
     fun: Callable[[Array, Any], Array], data: Any, goal: float
 ) -> Callable[[Array], float]:
     """The share of fits, one for each row, that Newton's step would improve by at most `goal`."""
-    derivatives = jax.jit(jax.vmap(lambda *v: (*jax.value_and_grad(fun)(*v), jax.hessian(fun)(*v))))
+
+    def of_one(row: tuple[Array, Any]) -> tuple[Array, ...]:
+        return *jax.value_and_grad(fun)(*row), jax.hessian(fun)(*row)
+
+    # In turn, since batched factorisations can wait on each other for ever.
+    derivatives = jax.jit(lambda *rows: jax.lax.map(of_one, rows))
 
     def share_solved(x: Array) -> float:
         value, grad, hessian = (np.asarray(v, float) for v in derivatives(x, data))

@@ -1,8 +1,4 @@
-"""The main call: its options, its counts, and how it compiles."""
-
-import dataclasses
-import gc
-import weakref
+"""The main call: its options and its counts."""
 
 import chex
 import jax
@@ -53,82 +49,6 @@ def test_nfev_is_the_true_count(search):
     run = jqn.minimize(counted, START, line_search=search)
     jax.effects_barrier()
     assert run.nfev == len(seen)
-
-
-def test_the_objective_is_traced_and_compiled_once():
-    traces = []
-
-    def fun(x, shift):
-        traces.append(x)
-        return jnp.sum(jnp.arctan(x - shift) ** 2)
-
-    jqn.minimize(fun, [0.0, 1.0], 0.5, gtol=1e-6, maxiter=50, method=jqn.Huang(1.0, 0.5))
-    run = jqn.minimize(fun, np.ones(2), 0.7, gtol=1e-9, maxiter=60, method=jqn.Huang(1.1, 0.7))
-    close(run.x, 0.7)
-    assert len(traces) == 1
-    assert jax.jit(lambda x: jqn.minimize(fun, x, 0.5)).lower(START).as_text().count("atan") == 1
-
-
-def test_a_method_of_an_object_is_compiled_once_until_the_object_changes():
-    @dataclasses.dataclass
-    class Model:
-        shift: float = 0.0
-        traces: int = 0
-
-        def loss(self, x):
-            self.traces += 1
-            return bowl(x - self.shift)
-
-    model = Model()
-    model.compiled = jax.jit(model.loss)
-    for _ in range(2):
-        close(jqn.minimize(model.loss, START).x, [3, -1])
-    assert model.traces == 1
-    model.shift = 1.0
-    close(jqn.minimize(model.loss, START).x, [4, 0])
-
-    reference = weakref.ref(model)
-    del model
-    gc.collect()
-    assert reference() is None
-
-
-def test_the_arrays_of_a_callable_pytree_are_data():
-    traces = []
-
-    def fun(shift, x):
-        traces.append(x)
-        return bowl(x - shift)
-
-    for shift in (1.0, 2.0):
-        close(jqn.minimize(jax.tree_util.Partial(fun, shift), START).x, [3 + shift, shift - 1])
-    assert len(traces) == 1
-
-
-def test_a_mutable_argument_is_read_afresh():
-    class Target:
-        value = 0.0
-
-    def fun(x, target):
-        return (x - target.value) ** 2
-
-    target = Target()
-    for target.value in (1.0, 2.0):
-        close(jqn.minimize(fun, 0.0, target).x, target.value)
-
-
-def test_no_objective_or_tracer_is_kept_alive():
-    with jax.checking_leaks():
-        close(jax.jit(lambda a: jqn.minimize(lambda x: (x - a) ** 2, 0.0).x)(2.0), 2)
-
-    def fun(x):
-        return x**2
-
-    jqn.minimize(fun, 1.0)
-    reference = weakref.ref(fun)
-    del fun
-    gc.collect()
-    assert reference() is None
 
 
 def test_settings_may_be_traced():

@@ -87,6 +87,43 @@ def test_outside_jit_with_a_keyword_for_another_link():
         optimizer.update(grad, state, params, value=value, grad=grad)
 
 
+@pytest.mark.parametrize("x0", [[1, 1], [-1.2, 1], [np.nan, 0]], ids=["minimum", "floor", "NaN"])
+def test_optaxs_usual_loop_ends(x0):
+    def loss(x):
+        return rosenbrock(x) + 1e-3 * jnp.sin(x[0] * x[1]) * (x0[0] != 1)
+
+    def step(carry):
+        x, state, updates = carry
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        move, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return x + move, state, updates + 1
+
+    def goes_on(carry):
+        count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        # The last test keeps a failure from hanging.
+        return ((count == 0) | ((count < 200) & ~(jnp.linalg.norm(grad) < 1e-9))) & (carry[2] < 999)
+
+    optimizer, x = jqn.as_optax(), np.float32(x0)
+    _, state, updates = jax.lax.while_loop(goes_on, step, (x, optimizer.init(x), 0))
+    assert state.count == updates <= 200
+
+
+def test_frozen_parameters_stay_frozen():
+    def loss(p):
+        return (p["a"] - p["b"]) ** 2 + (p["b"] - 5) ** 2
+
+    optimizer = optax.chain(
+        optax.masked(optax.set_to_zero(), {"a": False, "b": True}), jqn.as_optax()
+    )
+    params, _, path = train(optimizer, loss, {"a": np.float64(0), "b": np.float64(1)}, 9)
+    close(params["a"], 1)
+    assert np.all(path["b"] == 1)
+
+
+def test_lm_takes_a_sum_of_squares():
+    close(train(jqn.as_optax("lm"), jqn.SumOfSquares(lambda x: x**2 - 4), START, 20)[0], [-2, 2])
+
+
 def test_under_vmap():
     optimizer = jqn.as_optax()
 

@@ -142,7 +142,8 @@ def test_singular_minima(fun, x0, dtype):
 @BOTH
 def test_a_start_at_the_minimum(dtype, capfd):
     run = jqn.minimize(lambda p: jnp.sum((p - 1.5) ** 2), np.full(2, 1.5, dtype))
-    assert (run.success, run.nfev, run.nit) == (True, 1, 0)
+    # One probe for each unknown tells it from a saddle.
+    assert (run.success, run.nfev, run.nit) == (True, 3, 0)
     assert capfd.readouterr() == ("", "")
 
 

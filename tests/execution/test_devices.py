@@ -1,0 +1,80 @@
+"""Meshes, sharded arrays and many processes."""
+
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from support import ROOT, TILTED_OPTIONS, assert_same, close, rosenbrock, scattered, tilted
+
+import jqn
+
+
+@pytest.mark.parametrize(("count", "fun"), [(1, tilted), (10, tilted), (601, scattered)])
+def test_many_devices_give_the_results_of_one(count, fun):
+    starts, centres = np.random.default_rng(0).normal(size=(2, count, 3))
+    mesh = jax.make_mesh((2,), ("starts",))
+    spread, alone = (
+        jqn.minimize_batch(fun, starts, centres, args_axes=0, mesh=m, **TILTED_OPTIONS)
+        for m in (mesh, None)
+    )
+    assert_same(spread, alone)
+
+
+def test_devices_do_not_communicate():
+    mesh = Mesh(jax.devices(), "starts")
+    starts = jax.device_put(np.zeros((8, 2)), NamedSharding(mesh, PartitionSpec("starts")))
+    compiled = (
+        jax.jit(lambda x0s: jqn.minimize_batch(rosenbrock, x0s, mesh=mesh)).lower(starts).compile()
+    )
+    assert not any(
+        word in compiled.as_text() for word in ("all-reduce", "all-gather", "collective-permute")
+    )
+    assert [shard.data.shape for shard in compiled(starts).x.addressable_shards] == [(4, 2)] * 2
+
+
+def test_vmap_over_sharded_starts():
+    rows = NamedSharding(Mesh(jax.devices(), "starts"), PartitionSpec("starts"))
+    starts = jax.device_put(np.zeros((8, 2)), rows)
+    close(jax.jit(jax.vmap(lambda x0: jqn.minimize(rosenbrock, x0).x))(starts), 1)
+
+
+def test_sharded_data_and_unknowns():
+    rows = NamedSharding(Mesh(jax.devices(), "rows"), PartitionSpec("rows"))
+    data = np.random.default_rng(0).normal(size=(8, 4))
+    x0, spread = jax.device_put((np.zeros(4), data), rows)
+    close(jqn.minimize(lambda x, data: jnp.sum((data - x) ** 2), x0, spread).x, data.mean(axis=0))
+    close(jqn.minimize_batch(lambda x: jnp.sum(jnp.cosh(x - 1)), spread).x, 1)
+
+
+def test_inside_a_shard_map_of_the_user():
+    rows = PartitionSpec("starts")
+    solve = jax.vmap(lambda centre: jqn.minimize(lambda x: jnp.cosh(x - centre), 0.0).x)
+    spread = jax.shard_map(
+        solve, mesh=Mesh(jax.devices(), "starts"), in_specs=rows, out_specs=rows, check_vma=False
+    )
+    close(jax.jit(spread)(np.arange(4.0)), np.arange(4.0))
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, "-m", "examples.distributed", address, "2"]
+    workers = [
+        subprocess.Popen([*command, rank], cwd=ROOT, stdout=subprocess.PIPE, text=True)
+        for rank in "01"
+    ]
+    try:
+        outputs = [worker.communicate(timeout=180)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert [worker.returncode for worker in workers] == [0, 0]
+    for output in outputs:
+        assert "1000 of 1000 starts converged, to 4 distinct minima" in output
+        assert "on 2 devices" in output

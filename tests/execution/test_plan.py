@@ -1,0 +1,141 @@
+"""How problems are planned, and that every plan gives the same results."""
+
+import os
+import signal
+import threading
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_same, close, rosenbrock, scattered, tilted
+
+import jqn
+from jqn.execution import machine, threads
+from jqn.execution.lanes import Grid
+from jqn.execution.machine import Machine
+from jqn.execution.plan import Kernel, Plan, choose_plan
+from jqn.execution.pool import run_many
+from jqn.execution.stages import trace_stages
+from jqn.inputs.problem import read_problem
+from jqn.inputs.skeleton import shape_of, take_apart
+from jqn.inputs.unknowns import read_unknowns
+
+CPU, GPU = Machine("cpu", cores=4, kernels=True, eager=True), Machine("accelerator")
+STARTS = np.random.default_rng(0).uniform(-2, 2, (300, 3))
+
+
+def planned(fun, where, count, args=(), lanes=None):
+    problem, own = read_problem(fun, *read_unknowns(STARTS, "x0s", batched=True), args)
+    skeleton, arrays = take_apart(problem)
+    stages, _ = trace_stages(skeleton, list(map(shape_of, arrays, own)), False)
+    arrays, grid = list(map(jnp.asarray, arrays)), Grid.of(len(STARTS), own)
+    return *choose_plan(stages, where, count, grid.shared(arrays), lanes), grid, arrays
+
+
+def regression(w, table):
+    return jnp.sum(jnp.logaddexp(0, table @ w))
+
+
+@pytest.mark.usefixtures("single_kernels")
+def test_on_a_cpu_the_objective_decides():
+    def determinant(x):
+        return jnp.linalg.slogdet(jnp.diag(x**2 + 1))[1]
+
+    assert planned(rosenbrock, CPU, 300)[0] == Plan(Kernel.RUN, lanes=1, workers=4)
+    assert planned(determinant, CPU, 300)[0] == Plan(Kernel.SOLVER, lanes=1, workers=4)
+    assert planned(regression, CPU, 3000, np.ones((3000, 3)))[0].lanes >= 16
+    assert planned(regression, CPU, 3000, np.ones((3000, 3)), lanes=8)[0][1:3] == (2, 4)
+    assert planned(rosenbrock, CPU._replace(kernels=False), 300)[0].kernel is Kernel.NONE
+
+
+def test_an_accelerator_gets_a_wide_pool_within_its_memory():
+    assert planned(rosenbrock, GPU, 10**6)[0].lanes == 2**16
+    assert planned(rosenbrock, GPU, 10**6, lanes=100)[0].lanes == 100
+    assert planned(regression, GPU, 10**6, np.ones((10**5, 3)))[0].lanes * 8 * 10**5 <= 2**30
+
+
+@pytest.mark.parametrize("lanes", [None, 64], ids=["by phases", "refilled"])
+def test_an_accelerators_plan_gives_the_same_results(lanes):
+    plan, stages, grid, arrays = planned(rosenbrock, GPU, 300, lanes=lanes)
+    assert plan.surveys_apart == (lanes is None)
+    runs = jax.jit(lambda v: run_many(stages, plan, lambda r: r, grid, v, (0, 300), 300))(arrays)
+    expected = jqn.minimize_batch(rosenbrock, STARTS)
+    close(runs.x, expected.x)
+    assert np.mean(runs.nfev == expected.nfev) > 0.9
+    assert np.all(runs.success)
+
+
+@pytest.mark.parametrize("fun", [tilted, scattered])
+def test_results_do_not_depend_on_workers_or_lanes(fun):
+    def solve(**spread):
+        return jqn.minimize_batch(
+            fun, STARTS, STARTS[::-1], args_axes=0, has_aux=True, gtol=1e-6, **spread
+        )
+
+    assert_same(solve(workers=1, lanes=7), solve())
+
+
+def test_working_memory_follows_lanes():
+    def working_bytes(lanes):
+        solve = jax.jit(
+            lambda x0s, table: jqn.minimize_batch(regression, x0s, table, lanes=lanes).x
+        )
+        return (
+            solve.lower(STARTS, np.ones((5000, 3))).compile().memory_analysis().temp_size_in_bytes
+        )
+
+    assert working_bytes(16) > 3 * working_bytes(2)
+
+
+def test_cores_follow_a_containers_quota(tmp_path):
+    (tmp_path / "own").write_text("0::/job/step\n")
+    (tmp_path / "job" / "step").mkdir(parents=True)
+    (tmp_path / "job" / "cpu.max").write_text("150000 100000\n")
+    (tmp_path / "job" / "step" / "cpu.max").write_text("max 100000\n")
+    assert machine.quotas(tmp_path, tmp_path / "own") == [1.5]
+    assert machine.quotas(tmp_path / "none", tmp_path / "none") == []
+
+
+def test_cores_follow_affinity(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {3}, raising=False)
+    assert machine.count_cores() == 1
+
+
+def spans_of(work, count):
+    def call(arrays, first, length):
+        work(first, length)
+        return first + np.arange(count)
+
+    return threads.SpanProgram(call, Plan(Kernel.NONE, lanes=1, workers=2), count, count)
+
+
+def test_a_slow_span_leaves_the_rest_to_the_other_thread():
+    rest_is_done, lengths = threading.Event(), []
+
+    def work(first, length):
+        if first == 0:
+            assert rest_is_done.wait(60)
+        lengths.append(length)
+        if sum(lengths) == 99:
+            rest_is_done.set()
+
+    close(spans_of(work, 100).run([], progress=False), range(100))
+
+
+def test_an_interrupt_stops_the_spans():
+    begun, caller = [], threading.get_ident()
+
+    def work(first, length):
+        begun.append(first)
+        if len(begun) == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.2)
+
+    if caller != threading.main_thread().ident:
+        pytest.skip("only the main thread hears of signals")
+    with pytest.raises(KeyboardInterrupt):
+        spans_of(work, 1000).run([], progress=False)
+    time.sleep(0.5)
+    assert len(begun) < 20

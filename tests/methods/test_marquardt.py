@@ -1,0 +1,116 @@
+"""Sums of squares, and `method="lm"`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from support import close
+
+import jqn
+from jqn.methods import marquardt
+
+T = np.linspace(0, 4, 30)
+Y = 3 * np.exp(-1.3 * T) + 0.5 + 0.05 * np.cos(40 * T) + 2 * (np.arange(30) % 11 == 5)
+
+
+def decay(p, y=Y):
+    return p[0] * jnp.exp(-p[1] * T) + p[2] - y
+
+
+@pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy", "arctan"])
+def test_losses_against_scipy(loss):
+    tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+    peer = scipy.optimize.least_squares(
+        jax.jit(decay), [2, 1, 0.4], loss=loss, f_scale=0.3, **tight
+    )
+    objective = jqn.SumOfSquares(decay, loss, 0.3)
+    close(objective(peer.x), peer.cost, 1e-12)
+    assert np.all(np.isfinite(jax.hessian(jqn.SumOfSquares(lambda x: x, loss))(np.zeros(2))))
+    for method in ("lm", "bfgs"):
+        run = jqn.minimize(objective, [2, 1, 0.4], method=method)
+        assert run.success
+        close(run.x, peer.x, 1e-6)
+
+
+def test_bounds_and_a_pytree_of_residuals():
+    objective = jqn.SumOfSquares(lambda p: {"early": decay(p)[:9], "late": [decay(p)[9:]]})
+    run = jqn.minimize(objective, [1, 0.5, 0], method="lm", bounds=jqn.Bounds(upper=[9, 1, 9]))
+    linear = np.linalg.lstsq(np.c_[np.exp(-T), np.ones(30)], Y)[0]
+    assert (run.success, run.x[1]) == (True, 1)
+    close(run.x[::2], linear)
+
+
+def test_large_residuals_converge_superlinearly():
+    s = np.arange(1, 21) / 5
+
+    def brown_and_dennis(x):
+        return (x[0] + s * x[1] - np.exp(s)) ** 2 + (x[2] + x[3] * np.sin(s) - np.cos(s)) ** 2
+
+    run = jqn.minimize(jqn.SumOfSquares(brown_and_dennis), [25, 5, -5, -1], method="lm")
+    assert run.success
+    assert run.nfev <= 50
+    close(2 * run.fun, 85822.2, 1e-6)
+
+
+def test_the_secant_update_meets_its_equation():
+    s, y, z, *S = np.random.default_rng(0).normal(size=(7, 4))
+    S, y = np.array(S) + np.array(S).T, y * np.sign(s @ y)
+    updated = marquardt._secant_update(S, s, y, z, S @ s)
+    close(updated @ s, z)
+    close(updated, updated.T)
+
+
+def test_the_path_does_not_depend_on_units():
+    def path(units):
+        objective = jqn.SumOfSquares(lambda p: decay(p / units))
+        return jqn.minimize(objective, units * [1, 3, 0], method="lm", history=6).history.x / units
+
+    close(path(np.array([1e-12, 1e7, 30])), path(np.ones(3)))
+
+
+def test_float32_keeps_the_digits_that_normal_equations_lose():
+    J = np.vander(np.linspace(1, 2, 40), 5).astype(np.float32)
+    assert np.linalg.cond(J.astype(float)) ** 2 > 1 / np.finfo(np.float32).eps
+    run = jqn.minimize(
+        jqn.SumOfSquares(lambda p: J @ p - J.sum(1)), np.float32([0] * 5), method="lm"
+    )
+    assert run.success
+    close(run.x, 1, 5e-3)
+
+
+def test_derivatives_of_a_batch_on_a_mesh():
+    def mean(y):
+        objective, mesh = jqn.SumOfSquares(lambda c, y: c - y), jax.make_mesh((2,), ("starts",))
+        return jqn.minimize_batch(objective, np.zeros(3), y, method="lm", mesh=mesh).x[1]
+
+    close(jax.jit(jax.grad(mean))(np.arange(4.0)), 0.25)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "words"),
+    [
+        (
+            lambda: jqn.minimize(jnp.cosh, 1.0, method="lm"),
+            TypeError,
+            "needs the residuals.*SumOfSquares",
+        ),
+        (lambda: jqn.SumOfSquares(decay, "l1"), ValueError, "Unknown loss.*soft_l1"),
+        (lambda: jqn.SumOfSquares(decay, f_scale=0), ValueError, "f_scale=0"),
+        (
+            lambda: jqn.minimize(jqn.SumOfSquares(lambda x: None), 1.0),
+            TypeError,
+            "must return an array",
+        ),
+        (
+            lambda: jqn.minimize(
+                jqn.SumOfSquares(lambda x: jnp.tile(x, 10**6)), np.ones(1000), method="lm"
+            ),
+            ValueError,
+            "Jacobian.*L-BFGS",
+        ),
+    ],
+)
+def test_wrong_calls(call, error, words):
+    with pytest.raises(error, match=words):
+        call()

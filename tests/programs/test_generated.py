@@ -1,0 +1,10 @@
+"""A quick sample of the generated programs. `make test-programs` runs many."""
+
+import pytest
+
+from programs.runner import run_children
+
+
+@pytest.mark.parametrize("seeds", [range(4), range(4, 8), range(8, 12)], ids=str)
+def test_generated_programs_agree_with_the_portable_path(seeds):
+    assert run_children(seeds) == {}

@@ -1,0 +1,66 @@
+"""Every script in examples/."""
+
+import re
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from sklearn.linear_model import PoissonRegressor
+from support import ROOT, close, python
+
+from examples import bootstrap
+
+EXAMPLES = ROOT / "examples"
+
+
+def test_the_demo_finds_the_published_minimum(run_as_script):
+    printed = run_as_script(EXAMPLES / "lennard_jones.py", 150)
+    rows = re.findall(r"^(\w+) +-44\.326801 ", printed, re.MULTILINE)
+    assert rows == ["sr1", "dfp", "bfgs", "huang"]
+
+
+def test_the_textbook_example(run_as_script, tmp_path):
+    printed = run_as_script(EXAMPLES / "textbook.py", tmp_path)
+    for words in ("1.083", "[-0.230769, -1.61538]", "‖g‖ = 5.657", "saddle", "4 distinct minima"):
+        assert words in printed
+    assert pyplot.imread(tmp_path / "textbook.png").std() > 0
+
+
+def test_the_logistic_example(run_as_script):
+    lines = run_as_script(EXAMPLES / "logistic.py").splitlines()
+    assert float(lines[0].split()[-1]) < 1e-7
+    losses = np.loadtxt(lines[3:])[:, 2]
+    assert np.all(np.diff(losses) <= 0)
+    assert losses[-1] < 0.6 * losses[0]
+
+
+def test_the_network_example():
+    rows = python("-m", "examples.pinn", 1500).splitlines()[1:]
+    assert rows[-1].startswith("SSBroyden")
+    assert float(rows[-1].split()[-1]) > 100
+
+
+@pytest.mark.usefixtures("as_users_do")
+def test_the_bootstrap_agrees_with_scikit_learn(capsys):
+    table = bootstrap.load_table()
+    repeats, fits = bootstrap.bootstrap(table)
+    assert fits.x.dtype == np.float32
+    X, spread = np.column_stack([table[name] for name in bootstrap.PREDICTORS]), fits.x.std(axis=0)
+    for k in range(0, 1000, 100):
+        peer = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-10)
+        peer.fit(X, table["progression"], sample_weight=repeats[k])
+        close((fits.x[k] - np.r_[peer.intercept_, peer.coef_]) / spread, 0, 1e-2)
+    bootstrap.main()
+    assert "1000 of 1000 fits converged" in capsys.readouterr().out
+
+
+def test_the_image_stack_example(run_as_script, tmp_path):
+    printed = run_as_script(EXAMPLES / "lifetimes.py", tmp_path)
+    assert 93 < float(re.search(r"truth: (.*)%", printed)[1]) < 97
+    assert pyplot.imread(tmp_path / "lifetimes.png").std() > 0
+
+
+def test_the_phase_retrieval_example(run_as_script):
+    printed = run_as_script(EXAMPLES / "phase_retrieval.py")
+    assert printed.startswith("Converged")
+    assert float(printed.split()[-1]) < 1e-4

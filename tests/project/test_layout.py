@@ -1,0 +1,35 @@
+"""The layout of the package."""
+
+import ast
+import importlib
+import inspect
+import pkgutil
+
+import jqn
+
+# Each may import itself and those before it.
+LAYERS = [
+    "common",
+    "results",
+    "searches",
+    "methods",
+    "solver",
+    "inputs",
+    "derivatives",
+    "execution",
+    "calls",
+]
+
+
+def layer(name):
+    folder = [*name.split("."), ""][1]
+    return LAYERS.index(folder) if folder in LAYERS else len(LAYERS)
+
+
+def test_imports_point_one_way():
+    for module in pkgutil.walk_packages(jqn.__path__, "jqn."):
+        source = inspect.getsource(importlib.import_module(module.name))
+        assert "._src" not in source
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jqn"):
+                assert layer(node.module) <= layer(module.name), f"{module.name}: {node.module}"
