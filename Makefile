@@ -6,8 +6,11 @@ TAG := $(shell $(PYTHON) -c "import sys, zlib; w = '$(WITH)'; print('%d.%d' % sy
 VENV ?= .venv-$(TAG)
 BIN := $(VENV)/bin
 OLDEST_JAX := 0.7.2
+# The first seed and the number of generated programs.
+PROGRAMS ?= 0 1000
+CUDA ?= cuda12
 
-.PHONY: demo test test-oldest lint bench clean
+.PHONY: demo test test-oldest test-programs lint bench bench-gpu bench-launches clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python -m examples.lennard_jones
@@ -18,6 +21,9 @@ test: $(VENV)/has-test
 test-oldest:
 	$(MAKE) test WITH="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"
 
+test-programs: $(VENV)/has-test
+	PYTHONPATH=tests $(BIN)/python -m programs.runner $(PROGRAMS)
+
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -25,6 +31,17 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-gpu: $(VENV)/has-bench $(VENV)/has-$(CUDA)
+	$(BIN)/python -m benchmarks --device gpu --dtype float32 $(or $(ARGS),applications fits speed scale)
+
+# The plug-in must match JAX's version, and has an environment of its own: without a card, it
+# makes JAX warn.
+bench-launches:
+	$(MAKE) VENV=$(VENV)-launches $(VENV)-launches/has-bench
+	v=$$($(VENV)-launches/bin/python -c "import jax; print(jax.__version__)"); \
+	$(VENV)-launches/bin/python -m pip install --quiet ".[launches]" jax-cuda13-pjrt==$$v jax-cuda13-plugin==$$v
+	$(VENV)-launches/bin/python -m benchmarks launches --dtype float32
 
 clean:
 	rm -rf .venv-* results build dist

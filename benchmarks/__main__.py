@@ -19,6 +19,7 @@ SUITES = (
     "launches",
     "scale",
     "gradient",
+    "modes",
     "lbfgs",
     "success",
     "nist",

@@ -150,7 +150,7 @@ def fit(
     if np.isfinite(cov).all():
         quantile = stdtrit(max(np.isfinite(residuals).sum() - len(cov), 1), 0.975)
         half = quantile * np.sqrt(np.maximum(np.sum(slopes @ cov * slopes, axis=1), 0))
-        band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": "95% band"}
+        band: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": "95% band"}
         ax.fill_between(grid, heights - half, heights + half, **band)
     below.axhline(0, color=line.get_color(), linewidth=1)
     below.plot(x, residuals, "o", markersize=3.5, color="0.35")

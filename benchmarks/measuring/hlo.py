@@ -26,9 +26,7 @@ def compile_for_a100(fun: Callable[..., Any], shape: tuple[int, ...], dtype: Any
             platform="cuda", target_config=limits, topology="1x1x1"
         )
     except (RuntimeError, NotImplementedError) as error:
-        raise Unavailable(
-            'XLA\'s CUDA plug-in is missing. Run pip install ".[launches]".'
-        ) from error
+        raise Unavailable("XLA's CUDA plug-in is missing. Run make bench-launches.") from error
     sharding = jax.sharding.SingleDeviceSharding(machine.devices[0])
     inputs = jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
     return jax.jit(fun).lower(inputs).compile().as_text() or ""

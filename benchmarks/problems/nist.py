@@ -96,7 +96,7 @@ class Regression:
         return jnp.sum((MODELS[self.name](b, x) - y) ** 2)
 
     def with_moved_starts(self, share: float) -> np.ndarray:
-        """The two starts, and then each three times more with its entries moved by up to `share`."""
+        """The two starts, and three copies of them with each entry moved by up to `share`."""
         moves = np.random.default_rng(0).uniform(1 - share, 1 + share, (3, *self.starts.shape))
         return np.vstack([self.starts, *(moves * self.starts)])
 

@@ -110,7 +110,7 @@ def _covariances(
     size = objective.residual_count or 0
 
     def of_one(x: Array, residuals: Array, rows: dict[int, Array]) -> Array:
-        count = size
+        count: Any = size
         if omit:
             count -= jnp.sum(jnp.isnan(residuals)) * (size // residuals.size)
         its_params = [rows.get(k, param) for k, param in enumerate(params)]

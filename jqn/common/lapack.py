@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jqn.common.numerics import PyTree
-from jqn.common.programs import equations, rewrite, trace
+from jqn.common.programs import equations, rewrite, trace, types_of
 
 _FACTORISATIONS = frozenset(
     {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"}
@@ -60,7 +60,7 @@ def unstacked(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
     name = equation.primitive.name
     if name not in _FACTORISATIONS:
         return None
-    stack = equation.invars[0].aval.shape[: -1 if name == "tridiagonal_solve" else -2]
+    stack = types_of(equation.invars)[0].shape[: -1 if name == "tridiagonal_solve" else -2]
     if not stack:
         return None
 
@@ -95,7 +95,7 @@ def _batch(arrays: Any, axes: Any, *, jaxpr: Jaxpr) -> tuple[list[Array], list[i
 
 def _jvp(arrays: Any, tangents: Any, *, jaxpr: Jaxpr) -> tuple[list[Array], list[Any]]:
     moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
-    real = [jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in jaxpr.outvars]
+    real = [jnp.issubdtype(v.dtype, jnp.inexact) for v in types_of(jaxpr.outvars)]
 
     def push(arrays: dict[int, Array], moving: dict[int, Array]) -> list[Array]:
         change = functools.partial(_with_some, jaxpr, arrays)

@@ -54,6 +54,11 @@ def without_arrays(closed: ClosedJaxpr) -> Jaxpr:
     return with_inputs(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
 
 
+def types_of(atoms: Any) -> list[Any]:
+    """The shapes and dtypes of an equation's inputs or outputs."""
+    return [atom.aval for atom in atoms]
+
+
 def is_program(value: Any) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
 

@@ -30,6 +30,7 @@ def run_deferred(
     stages: Stages, grid: Grid, arrays: list[Array], lanes: int | None, report: Report | None
 ) -> Result:
     """The flat results of the runs on `grid`. No derivative passes through them."""
+    structure: Any
     leaves, structure = jax.tree.flatten(stages.conclude.program.output)
     params = {"stages": stages, "grid": grid, "lanes": lanes, "kept": tuple(range(len(leaves)))}
     if report is None and not _must_be_seen(stages):
@@ -38,9 +39,11 @@ def run_deferred(
 
 
 def _must_be_seen(stages: Stages) -> bool:
-    """Whether the runs have effects or name a mapped axis, which JAX must then keep track of."""
+    """Whether the runs have effects, or name axes or devices, which JAX must keep track of."""
     return any(
-        equation.effects or equation.primitive.name.startswith(("psum", "pmax", "pmin", "axis_"))
+        equation.effects
+        or equation.primitive.name.startswith(("psum", "pmax", "pmin", "axis_", "all_", "shard"))
+        or any(equation.params.get("devices", ()))
         for program in stages.programs
         for equation in equations(program.jaxpr)
     )

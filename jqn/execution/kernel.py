@@ -20,7 +20,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jqn.common.numerics import PyTree
-from jqn.common.programs import equations, trace_needed
+from jqn.common.programs import equations, trace_needed, types_of
 from jqn.execution.substitutes import is_matrix_vector
 
 # Past this many entries in one array, threads win back more than launches cost.
@@ -102,7 +102,7 @@ def _is_supported(equation: JaxprEqn) -> bool:
         return bool(equation.params["dst_sharding"].mesh.are_all_axes_manual)
     if name not in OPERATIONS or (name == "dot_general" and not is_matrix_vector(equation)):
         return False
-    arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    arrays = types_of((*equation.invars, *equation.outvars))
     sizes = [math.prod(array.shape) for array in arrays]
     # An inner product is a reduction too.
     reduces = name.startswith(("reduce", "arg", "cum")) or (name == "dot_general" and sizes[2] == 1)

@@ -28,7 +28,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(cls, count: Any, own: tuple[bool, ...]) -> "Grid":
-        """For `count` runs, or a lone one, where each array has a row for every run or is shared."""
+        """For `count` runs, or a lone one. Each array has a row for every run, or is shared."""
         return cls(() if count is None else (count,), tuple((0,) if v else () for v in own))
 
     @property

@@ -9,7 +9,7 @@ import jax
 from jax.extend.core import Jaxpr
 
 from jqn.common.lapack import all_at_once, factorises
-from jqn.common.programs import equations
+from jqn.common.programs import equations, types_of
 from jqn.execution.kernel import MAX_ENTRIES, fits_one_kernel
 from jqn.execution.machine import Machine, kernels_allowed
 from jqn.execution.stages import Stages
@@ -79,11 +79,7 @@ def choose_plan(
         elif all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.request, fused.advance)):
             kernel = Kernel.SOLVER
 
-    heavy = (
-        _multiplies_by(objective, [s for s in shared or () if math.prod(s) > LIGHT_ENTRIES])
-        if _is_fixed(objective)
-        else False
-    )
+    heavy = _multiplies_by_a_large_matrix(objective, shared or [])
     if kernel is Kernel.RUN and not heavy:
         lone = machine.eager and count is None
         return Plan(kernel, 1, workers, optimise=not (lone and _is_tiny(stages))), fused
@@ -93,7 +89,7 @@ def choose_plan(
             dataclasses.replace(stages, request=fused.request, advance=fused.advance),
         )
     # Side by side, factorisations gain nothing, and neither do arrays that are long already.
-    long = _is_fixed(objective) and max(_entries(objective), default=0) > MAX_ENTRIES and not heavy
+    long = max(_entries(objective), default=0) > MAX_ENTRIES and not heavy
     if count is None or long or any(factorises(program.jaxpr) for program in stages.programs):
         return Plan(kernel, 1, workers), stages
     lanes = min(max(CPU_BYTES // _bytes_per_lane(stages), CPU_LANES[0]), CPU_LANES[1])
@@ -113,17 +109,13 @@ def _entries(jaxpr: Jaxpr) -> list[int]:
     return [aval.size for aval in _results(jaxpr)]
 
 
-def _is_fixed(jaxpr: Jaxpr) -> bool:
-    return all(isinstance(getattr(variable.aval, "size", 0), int) for variable in jaxpr.invars)
-
-
-def _multiplies_by(jaxpr: Jaxpr, shapes: list[Any]) -> bool:
-    """Whether some matrix product has a factor as large as one of these."""
-    sizes = set(map(math.prod, shapes))
+def _multiplies_by_a_large_matrix(jaxpr: Jaxpr, shared: list[Any]) -> bool:
+    """Whether a product has a factor of the size of some large shared array."""
+    sizes = {
+        size for size in map(math.prod, shared) if isinstance(size, int) and size > LIGHT_ENTRIES
+    }
     products = (e for e in equations(jaxpr) if e.primitive.name == "dot_general")
-    return any(
-        atom.aval.size in sizes and atom.aval.ndim > 1 for e in products for atom in e.invars
-    )
+    return any(v.ndim > 1 and v.size in sizes for e in products for v in types_of(e.invars))
 
 
 def _is_tiny(stages: Stages) -> bool:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jqn.common.numerics import PyTree, in_any_lane, select
@@ -121,8 +120,8 @@ class _Runs(NamedTuple):
 
     def _respond_if_searching(self, arrays: list[Array], state: State, new: PyTree) -> Lanes:
         """With the phase a constant, the compiler drops the code of the other phases."""
-        searching, phase = state.is_in(Phase.SEARCHING), np.int32(Phase.SEARCHING)
-        paused = jnp.where(searching, state.status, np.int32(Status.MAXITER))
+        searching, phase = state.is_in(Phase.SEARCHING), jnp.int32(Phase.SEARCHING)
+        paused = jnp.where(searching, state.status, jnp.int32(Status.MAXITER))
         after = self.stages.advance(arrays, state._replace(phase=phase, status=paused), new)
         _, x = self.stages.request(arrays, after._replace(phase=phase))
         phase, status = select(searching, (after.phase, after.status), (state.phase, state.status))

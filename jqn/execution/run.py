@@ -105,14 +105,14 @@ class _Call(NamedTuple):
         finish = functools.partial(in_leaves, self.skeleton.fill(arrays).objective.layout)
         if grid.count is None:
             alone = jax.jit(lambda arrays: run_alone(stages, plan, finish, [*arrays, *extra]))
-            options = {} if plan.optimise else {"xla_backend_optimization_level": 0}
+            options: Any = {} if plan.optimise else {"xla_backend_optimization_level": 0}
             return alone.lower(arrays).compile(options)
         leaves = jax.tree.leaves(stages.conclude.program.output)
         row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
         capacity = min(grid.count, max(SPAN_BYTES // row_bytes, 4 * plan.lanes))
 
         def run_span(arrays: list[Array], *span: Any) -> Result:
-            return run_many(stages, plan, finish, grid, [*arrays, *extra], span, capacity)  # type: ignore[arg-type]
+            return run_many(stages, plan, finish, grid, [*arrays, *extra], span, capacity)
 
         compiled = jax.jit(run_span).lower(arrays, np.int32(0), np.int32(0)).compile()
         return SpanProgram(compiled, plan, grid.count, capacity)

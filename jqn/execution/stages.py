@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,8 @@ from jqn.solver.state import State
 from jqn.solver.stopping import Stopping
 
 
-class Stage(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Stage:
     """A program of a run's arrays, among which are those that it closed over."""
 
     program: Program
@@ -59,7 +60,10 @@ class Stages:
 
     def rewritten(self, rules: Rules) -> "Stages":
         return Stages(
-            *(s._replace(program=s.program.rewritten(rules)) for s in vars(self).values())
+            *(
+                dataclasses.replace(s, program=s.program.rewritten(rules))
+                for s in vars(self).values()
+            )
         )
 
 
@@ -113,6 +117,7 @@ def solver_for(problem: Problem, bar: bool = False) -> Solver:
 def start(problem: Problem, solver: Solver, output: Point) -> State:
     state = solver.start(problem.objective.layout.join(problem.x0), output)
     if (earlier := problem.state) is not None:
+        structure: Any
         leaves, structure = jax.tree.flatten(state.memory)
         kept = zip(jax.tree.leaves(earlier.memory), leaves, strict=True)
         memory = structure.unflatten([jnp.asarray(old, new.dtype) for old, new in kept])

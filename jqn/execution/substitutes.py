@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn
 
 from jqn.common import linalg
 from jqn.common.lapack import all_at_once, unstacked
+from jqn.common.programs import types_of
 
 # Past this many multiplications, a library's blocked product is well ahead.
 MOST_PRODUCTS = 2**15
@@ -34,7 +35,7 @@ def substitute(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
     name, params = equation.primitive.name, equation.params
     if name not in ("dot_general", "cholesky", "triangular_solve", *_COMBINERS):
         return all_at_once(equation)
-    avals = [atom.aval for atom in equation.invars]
+    avals = types_of(equation.invars)
     if not all(isinstance(size, int) and size for aval in avals for size in aval.shape):
         return None
     if name in _COMBINERS:
@@ -46,7 +47,7 @@ def substitute(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
             else None
         )
     if name == "dot_general":
-        out = equation.outvars[0].aval
+        (out,) = types_of(equation.outvars)
         summed = math.prod(avals[0].shape[axis] for axis in params["dimension_numbers"][0][0])
         fits = out.size * summed <= MOST_PRODUCTS and avals[0].dtype == avals[1].dtype == out.dtype
         if not fits or out.dtype.kind not in "fc" or is_matrix_vector(equation):
@@ -60,7 +61,7 @@ def substitute(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
 
 def is_matrix_vector(product: JaxprEqn) -> bool:
     """Whether XLA writes the loops of this product itself."""
-    a, b = (atom.aval for atom in product.invars)
+    a, b = types_of(product.invars)
     (summed, _), (batched, _) = product.params["dimension_numbers"]
     plain = not batched and len(summed) <= 1 and min(a.ndim, b.ndim) <= 1
     return plain and a.dtype == b.dtype and a.dtype.kind == "f"

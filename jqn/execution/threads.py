@@ -85,10 +85,7 @@ class _Job:
             rows = jax.tree.map(np.asarray, self.program.run_span(self.arrays, first, length))
             with self.lock:
                 if self.results is None:
-                    count = self.program.count
-                    self.results = jax.tree.map(
-                        lambda v: np.empty((count, *v.shape[1:]), v.dtype), rows
-                    )
+                    self.results = jax.tree.map(self._room_for, rows)
                 for kept, new in zip(
                     jax.tree.leaves(self.results), jax.tree.leaves(rows), strict=True
                 ):
@@ -97,6 +94,9 @@ class _Job:
                 self.busy_seconds += length * (self.program.seconds or 0)
                 if self.progress:
                     draw_batch(self.done, self.program.count)
+
+    def _room_for(self, rows: np.ndarray) -> np.ndarray:
+        return np.empty((self.program.count, *rows.shape[1:]), rows.dtype)
 
     def _claim(self) -> tuple[int, int] | None:
         program, lanes = self.program, self.program.plan.lanes

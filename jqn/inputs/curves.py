@@ -242,7 +242,7 @@ def _require_finite(name: str, data: Any) -> None:
     for leaf in filter(is_array, jax.tree.leaves(data)):
         if not is_traced(leaf) and not np.all(np.isfinite(leaf)):
             raise ValueError(
-                f'{name} holds NaN or infinity. Remove those points, or skip NaNs by nan_policy="omit".'
+                f'{name} holds NaN or infinity. Remove them, or skip NaNs by nan_policy="omit".'
             )
 
 

@@ -45,9 +45,10 @@ def take_out_numbers(jaxpr: Jaxpr, dtype: Any) -> tuple[Jaxpr, list[Any]]:
     numbers: dict[Var, Any] = {}
 
     def take_out(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype != dtype:
+        kind = atom.aval
+        if not isinstance(atom, Literal) or kind.shape or kind.dtype != dtype:
             return atom
-        variable = Var(atom.aval)
+        variable = Var(kind)
         numbers[variable] = atom.val
         return variable
 
@@ -87,8 +88,8 @@ def fingerprint(value: Any, depth: int = 0) -> Hashable:
     if isinstance(value, tuple | Mapping):
         parts = value.items() if isinstance(value, Mapping) else value
         return tuple(fingerprint(part, depth + 1) for part in parts)
-    if (parts := _parts_of_callback(value)) is not None:
-        return type(value), fingerprint(parts, depth)
+    if (held := _parts_of_callback(value)) is not None:
+        return fingerprint((type(value), *held), depth)
     try:
         hash(value)
     except TypeError:

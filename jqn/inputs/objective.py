@@ -230,4 +230,4 @@ def _scalar(value: Any) -> Array:
             f"fun must return a real floating-point scalar, but returned {array.dtype}. "
             "For a complex value, take jnp.real or jnp.abs."
         )
-    return array.reshape(())
+    return array.reshape(()) if array.ndim else array

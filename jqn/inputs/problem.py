@@ -48,7 +48,7 @@ def read_problem(
     **options: Any,
 ) -> tuple[Problem, tuple[bool, ...]]:
     """The problem, and for each of its arrays whether it has a row for every run of a batch."""
-    count = len(x0[0]) if x0[0].ndim > len(layout.shapes[0]) else None
+    count = x0[0].shape[0] if x0[0].ndim > len(layout.shapes[0]) else None
     checked = read_options(layout, **options)
     objective, params, own = read_objective(fun, layout, args, checked.form, args_axes, count)
     checked.method._check(layout.size, objective.residual_count)

@@ -155,7 +155,7 @@ def read_pytree(x0: PyTree, name: str, batched: bool = False) -> tuple[Layout, l
 
 
 def _as_floats(leaves: list[Any], name: str) -> list[Any]:
-    """Each leaf in its dtype as an unknown. What is on the host stays there, and compiles nothing."""
+    """Each leaf in its dtype as an unknown. One on the host stays there, to compile nothing."""
     kinds = list(map(jax.typeof, leaves))
     floats = [kind for kind in kinds if jnp.issubdtype(kind.dtype, jnp.inexact)]
     counters = [kind for kind in kinds if kind not in floats and not kind.weak_type]

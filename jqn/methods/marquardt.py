@@ -72,7 +72,7 @@ class LevenbergMarquardt(Method):
         assert linear is not None
         eps, identity = epsilon(site.x), jnp.eye(site.x.size, dtype=site.x.dtype)
         units = divide(jnp.ones_like(site.x), _scales(memory, linear))
-        damping = jnp.full_like(units, jnp.maximum(memory.damping, 16 * eps**2))
+        damping = jnp.maximum(memory.damping, 16 * eps**2)
         if held is not None:
             units = jnp.where(held, 0, units)
         stacked = jnp.hstack([units[:, None] * linear.columns, jnp.sqrt(damping) * identity])
@@ -94,7 +94,7 @@ class LevenbergMarquardt(Method):
         # J alone shows the curvature if no direction leans on the damping, or on rounding.
         variances = jnp.sum(inverse**2, axis=1)
         lean = max_norm(variances if held is None else jnp.where(held, 0, variances))
-        return step, lean * jnp.maximum(4 * damping[0], 100 * eps) < 1
+        return step, lean * jnp.maximum(4 * damping, 100 * eps) < 1
 
     def _absorb(
         self,

@@ -78,7 +78,7 @@ def empty_history(length: int, x: Array) -> History | None:
     if length == 0:
         return None
     # Under `jax.debug_nans`, a NaN among a program's results is an error.
-    blank = jnp.finfo(x.dtype).max if jax.config.jax_debug_nans else jnp.nan
+    blank = jnp.finfo(x.dtype).max if jax.config.values["jax_debug_nans"] else jnp.nan
     column = jnp.full(length, blank, x.dtype)
     return History(jnp.full((length, x.size), blank, x.dtype), column, column, column)
 

@@ -34,23 +34,23 @@ class Stalls:
         """Move to lower ground, take down a curvature, or try the probe at another length."""
         stopping, old, progress = self.stopping, state.point, state.progress
 
-        def read() -> tuple[surveys.Survey, Array, Array, Outcome]:
+        def read() -> tuple[surveys.Survey, Line, Array, Outcome]:
             noise = stopping.floor(old.value, state.evidence) + progress.zero
             slack = stopping.slack(old.value, state.evidence) + progress.zero
-            reading, survey, step = surveys.read_probe(state.survey, line, old, new, noise, slack)
-            regular = survey.index >= 0
+            reading, survey, retry = surveys.read_probe(state.survey, line, old, new, noise, slack)
+            regular = survey.probe >= 0
             lower, rough = regular & reading.lower, regular & reading.rough
             probed = ~regular | reading.curved | reading.flat
             s, y = new.x - old.x, new.grad - old.grad
             survey = surveys.take_down(survey, line, old, new, reading)
-            following = jnp.maximum(survey.index + 1, 0)
-            survey = survey._replace(index=jnp.where(probed, following, survey.index), due=probed)
-            survey = survey._replace(index=surveys.next_index(survey, self._held(old)))
+            following = jnp.maximum(survey.probe + 1, 0)
+            survey = survey._replace(probe=jnp.where(probed, following, survey.probe), due=probed)
+            survey = survey._replace(probe=surveys.next_index(survey, self._held(old)))
 
             # Twice as far out f is no higher, or has underflowed into a NaN.
             endless = ~(new.value > jnp.maximum(old.value, 0)) & ~jnp.asarray(line.is_bent())
             tests = [
-                ((state.survey.index == OUTWARD) & endless, Status.NO_MINIMUM),
+                ((state.survey.probe == OUTWARD) & endless, Status.NO_MINIMUM),
                 (rough & (progress.restarts >= 2), Status.LINE_SEARCH_FAILED),
                 (lower & (state.nit >= stopping.maxiter), Status.MAXITER),
                 (self._confirms(state, s, y), Status.CONVERGED),
@@ -66,17 +66,15 @@ class Stalls:
                 afresh=running & (rough | (lower & ~fair)),
                 probed=probed,
             )
-            return survey, step, status, found
+            return survey, retry, status, found
 
         surveying = state.is_in(Phase.SURVEYING)
-        unchanged = state.survey, state.line.step, state.status, outcome
-        survey, step, status, outcome = when(surveying, read, unchanged)
+        unchanged = state.survey, state.line, state.status, outcome
+        survey, retry, status, outcome = when(surveying, read, unchanged)
         rough = surveying & outcome.gave_up
         state = state._replace(
             phase=jnp.where(rough, jnp.int32(Phase.SEARCHING), state.phase),
-            line=state.line._replace(
-                step=step, trials=state.line.trials + surveying.astype(jnp.int32)
-            ),
+            line=retry,
             progress=progress.retried(rough),
             survey=survey,
             status=status,
@@ -86,7 +84,7 @@ class Stalls:
     def conclude_survey(self, state: State, outcome: Outcome) -> tuple[State, Outcome]:
         """After the last probe: stop, take Newton's step, or restart the method."""
         stopping, point, stalls = self.stopping, state.point, state.progress.restarts
-        finished = state.running & outcome.probed & (state.survey.index >= state.survey.count)
+        finished = state.running & outcome.probed & (state.survey.probe >= state.survey.probes)
 
         def conclude() -> tuple[Line, Evidence, Array]:
             direction, gain = state.survey.newton(point.grad)
@@ -155,14 +153,14 @@ class Stalls:
         return state._replace(
             phase=jnp.where(stalled, jnp.int32(Phase.SURVEYING), state.phase),
             survey=survey._replace(
-                index=jnp.where(stalled, NOT_BEGUN, survey.index), due=survey.due | stalled
+                probe=jnp.where(stalled, NOT_BEGUN, survey.probe), due=survey.due | stalled
             ),
             status=first_status(tests, state.status),
         )
 
     def launch_probe(self, state: State) -> State:
         """Open the line of a survey's first or next direction."""
-        point, evidence, begins = state.point, state.evidence, state.survey.index == NOT_BEGUN
+        point, evidence, begins = state.point, state.evidence, state.survey.probe == NOT_BEGUN
 
         def launched() -> tuple[surveys.Survey, Line]:
             first = jnp.where(is_on_a_tail(evidence, state.progress, point), OUTWARD, 0)
@@ -170,9 +168,9 @@ class Stalls:
                 inherited = evidence.trusted & jnp.isnan(evidence.promised)
                 first = jnp.where(inherited & (state.progress.idle < PATIENCE), SPOT_CHECK, first)
             blank = surveys.blank_survey(point.x, state.nfev)
-            survey = select(begins, blank._replace(index=first.astype(jnp.int32)), state.survey)
+            survey = select(begins, blank._replace(probe=first.astype(jnp.int32)), state.survey)
             held = self._held(point)
-            survey = survey._replace(index=surveys.next_index(survey, held))
+            survey = survey._replace(probe=surveys.next_index(survey, held))
             share = self.stopping.probe_share
             lengths = share * state.progress.sizes(point.x)
             move, limit = surveys.plan_probe(
@@ -201,4 +199,4 @@ class Stalls:
             return jnp.array(False)
         site = Site(state.point.x, jnp.where(s == 0, 0, y), lambda: jnp.eye(s.size, dtype=s.dtype))
         miss = jnp.where(s == 0, 0, s + self.inheritor.direction(state.memory, site))
-        return (state.survey.index == SPOT_CHECK) & jnp.all(jnp.abs(miss) <= jnp.abs(s) / 2)
+        return (state.survey.probe == SPOT_CHECK) & jnp.all(jnp.abs(miss) <= jnp.abs(s) / 2)

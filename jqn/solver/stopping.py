@@ -198,8 +198,10 @@ class Stopping:
 
     def has_escaped(self, progress: Progress, point: Point) -> Array:
         """Whether x or f has run off, with room left before either overflows."""
-        depth = float(jnp.finfo(point.value.dtype).max) ** 0.8
-        return (max_norm(point.x) > ESCAPE * progress.radius) | (point.value < -depth)
+        largest, size = float(jnp.finfo(point.value.dtype).max), max_norm(point.x)
+        # An f that stays positive may just have an unknown in tiny units.
+        far = (size > ESCAPE * progress.radius) & ((point.value < 0) | (size > largest**0.6))
+        return far | (point.value < -(largest**0.8))
 
     def tolerances_met(
         self, old: Point, new: Point, grad_size: Array, moved: Array, stepped: Array

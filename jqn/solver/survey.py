@@ -43,8 +43,8 @@ class Survey(NamedTuple):
 
     steps: Array  # conjugate rows s, with sᵀy = 1; 0 for a direction without curvature
     changes: Array  # their rows y
-    count: Array  # of the directions to probe
-    index: Array  # of the probe
+    probes: Array  # how many directions to probe
+    probe: Array  # the index of the current one
     due: Array  # whether that probe has yet to be planned
     short: Array  # the longest length that was too short; 0 for none
     long: Array  # the shortest that was too long; 0 for none
@@ -55,7 +55,7 @@ class Survey(NamedTuple):
     @property
     def is_complete(self) -> Array:
         """Whether it spans all unknowns."""
-        return self.count == self.steps.shape[1]
+        return self.probes == self.steps.shape[1]
 
     def newton(self, grad: Array) -> tuple[Array, Array]:
         """Newton's step within the measured directions, and the fall in f that it promises."""
@@ -87,18 +87,18 @@ def blank_survey(x: Array, nfev: Array) -> Survey:
 
 
 def next_index(survey: Survey, held: Array | None) -> Array:
-    """The first probe from `index` on that is worth making; `count` if none is."""
+    """The first probe from `probe` on that is worth making; `probes` if none is."""
     if held is None or held.size > MOST_COMPLETE:
-        return survey.index
+        return survey.probe
     places = lax.iota(jnp.int32, held.size)
-    free = jnp.min(jnp.where(~held & (places >= survey.index), places, held.size))
-    return jnp.where((survey.index >= 0) & survey.is_complete, free, survey.index)
+    free = jnp.min(jnp.where(~held & (places >= survey.probe), places, held.size))
+    return jnp.where((survey.probe >= 0) & survey.is_complete, free, survey.probe)
 
 
 def plan_probe(
     survey: Survey, point: Point, origin: Array, lengths: Array, held: Array | None, box: Box | None
 ) -> tuple[Array, Array]:
-    """The move of probe `index`, within `lengths`, and the most that it may be lengthened by."""
+    """The move of the current probe, within `lengths`, and the most that it may be lengthened by."""
     x, grad = point.x, point.grad
     seed = _seed(survey, grad, lengths, held)
     direction = seed - dot(dot(survey.changes, seed), survey.steps)
@@ -117,23 +117,23 @@ def plan_probe(
         )
         direction = jnp.where((ahead < 1) & (behind > ahead), -direction, direction)
     limit = divide(jnp.ones_like(slope), max_norm(jnp.where(seed == 0, 0, direction / home)))
-    return jnp.where(survey.index == OUTWARD, x, direction), limit
+    return jnp.where(survey.probe == OUTWARD, x, direction), limit
 
 
 def _seed(survey: Survey, grad: Array, lengths: Array, held: Array | None) -> Array:
     """The direction to probe, before it is made conjugate to the others."""
     places = lax.iota(jnp.int32, grad.size)
     everywhere = lengths * irregular(grad) * jnp.where(grad > 0, -1, 1).astype(grad.dtype)
-    seed, first = (places == survey.index).astype(grad.dtype), survey.index < 0
+    seed, first = (places == survey.probe).astype(grad.dtype), survey.probe < 0
     if grad.size > ALWAYS_COMPLETE:
         # The first probe of a partial survey gives a rough diagonal of the Hessian.
         s, y = jnp.abs(survey.steps[0]), jnp.abs(survey.changes[0])
         energies = s * y if held is None else jnp.where(held, jnp.inf, s * y)
         flattest = (places == lax.argmin(energies, 0, jnp.int32)).astype(grad.dtype)
         residual = grad - dot(dot(survey.steps, grad), survey.changes)
-        partial = jnp.where(survey.index == 1, flattest, residual * divide(s, y))
+        partial = jnp.where(survey.probe == 1, flattest, residual * divide(s, y))
         seed = jnp.where(survey.is_complete, seed, partial)
-        first |= ~survey.is_complete & (survey.index == 0)
+        first |= ~survey.is_complete & (survey.probe == 0)
     seed = (
         everywhere if len(survey.steps) < min(grad.size, 2) else jnp.where(first, everywhere, seed)
     )
@@ -142,8 +142,8 @@ def _seed(survey: Survey, grad: Array, lengths: Array, held: Array | None) -> Ar
 
 def read_probe(
     survey: Survey, line: Line, old: Point, new: Point, noise: Array, slack: Array
-) -> tuple[Reading, Survey, Array]:
-    """What the probe to `new` shows, the survey after it, and the next length to try.
+) -> tuple[Reading, Survey, Line]:
+    """What the probe to `new` shows, the survey after it, and its line with the next length to try.
 
     A change in f within `noise` is rounding for sure, and one within `slack` may be.
     """
@@ -152,7 +152,7 @@ def read_probe(
     finite = jnp.isfinite(change) & jnp.isfinite(turn)
     # A third lets a quartic pass, and stops an exponential wall.
     misfit = jnp.abs(change - start - turn / 2)
-    quadratic = misfit <= jnp.abs(turn) / 3 + slack
+    quadratic, exact = misfit <= jnp.abs(turn) / 3 + slack, misfit <= turn / 8 + noise
     rose = change > slack
     # A fall that no slope accounts for must be beyond doubt.
     explained = -change <= GROWTH * (jnp.abs(start) + jnp.abs(turn))
@@ -162,9 +162,10 @@ def read_probe(
     # So close to something that stops every probe, a fall leads nowhere.
     cornered = fell & (line.step < GROWTH**-2)
     lower = fell & ~cornered & ~(may_grow & (turn < -start / 2))
-    overshot = survey.promising & (change > noise)
+    # Past a dip, only a true parabola tells how deep that is.
+    overshot = survey.promising & ~fell & ((change > noise) | (start + turn > noise))
     clear = rose | (turn >= CLEAR_TURN * jnp.abs(start))
-    curved = finite & ~fell & ~overshot & quadratic & (turn > 0) & clear
+    curved = finite & ~fell & (turn > 0) & jnp.where(overshot, exact, quadratic & clear)
     too_long = ~finite | rose | overshot
     short = jnp.where(too_long, survey.short, line.step)
     long = jnp.where(too_long, line.step, survey.long)
@@ -173,17 +174,21 @@ def read_probe(
     sloped = (jnp.abs(line.slope0) > noise) | (jnp.abs(line.slope0) * long > slack / 2)
     rough = spent & (long > 0) & sloped
 
-    dead = (turn == 0) & (start == 0) & (change == 0)
+    # No curvature along s, yet a change in the gradient across it: a saddle, as of a·b at 0.
+    level, across = (turn == 0) & (start == 0) & (change == 0), max_norm(y)
+    dead, saddle = level & (across == 0), level & (across > 0) & (line.trials == 0)
+    direction = line.direction - jnp.where(saddle, divide(y, across) * max_norm(s) / 4, 0)
     longer = jnp.where(dead, survey.limit, jnp.minimum(GROWTH * line.step, survey.limit))
     step = jnp.where(long == 0, longer, jnp.where(short > 0, (short + long) / 2, long / GROWTH))
-    reading = Reading(lower, curved, spent & ~rough, rough, quadratic, misfit <= turn / 8 + noise)
+    line = line._replace(direction=direction, step=step, trials=line.trials + 1)
+    reading = Reading(lower, curved, spent & ~rough, rough, quadratic, exact)
     promising = survey.promising | fell | (~too_long & (turn < -CLEAR_TURN * jnp.abs(start)))
-    return reading, survey._replace(short=short, long=long, promising=promising), step
+    return reading, survey._replace(short=short, long=long, promising=promising), line
 
 
 def take_down(survey: Survey, line: Line, old: Point, new: Point, reading: Reading) -> Survey:
-    """`survey` with a curved probe as its row `index`."""
-    s, y, curved = new.x - old.x, new.grad - old.grad, reading.curved & (survey.index >= 0)
+    """`survey` with a curved probe as its next row."""
+    s, y, curved = new.x - old.x, new.grad - old.grad, reading.curved & (survey.probe >= 0)
     # The probe itself shows how far it was from conjugate. Taking that out squares the error,
     # which is what resolves a valley of condition 10⁸ in float32.
     overlaps, whole = dot(survey.steps, y), dot(s, y)
@@ -194,7 +199,7 @@ def take_down(survey: Survey, line: Line, old: Point, new: Point, reading: Readi
     doubtful = curved & (~reading.exact | (energy < whole / 2))
     doubt = jnp.where(doubtful, jnp.abs(dot(old.grad, s)) / line.step, 0)
     scale = lax.rsqrt(jnp.where(keep, energy, 1))
-    index = jnp.maximum(survey.index, 0)
+    index = jnp.maximum(survey.probe, 0)
     return survey._replace(
         steps=set_row(survey.steps, index, scale * s, keep),
         changes=set_row(survey.changes, index, scale * y, keep),

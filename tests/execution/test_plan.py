@@ -135,7 +135,10 @@ def test_an_interrupt_stops_the_spans():
 
     if caller != threading.main_thread().ident:
         pytest.skip("only the main thread hears of signals")
+    # A process that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
-        spans_of(work, 1000).run([], progress=False)
+        spans_of(work, 100).run([], progress=False)
+    signal.signal(signal.SIGINT, before)
     time.sleep(0.5)
     assert len(begun) < 20
