@@ -63,7 +63,8 @@ def find_devices(kind: str, count: int) -> list[jax.Device]:
     except RuntimeError:
         sys.exit(
             "JAX finds no GPU. With an NVIDIA card and its driver in place, run "
-            'make bench-gpu, or pip install ".[cuda,bench]", in this checkout. Without one, use --device cpu.'
+            'make bench-gpu, or pip install ".[cuda,bench]", in this checkout. Without one, use '
+            "--device cpu."
         )
     if len(devices) < count:
         sys.exit(f"--devices {count} asks for more than the {len(devices)} that JAX finds.")

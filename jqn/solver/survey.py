@@ -98,7 +98,7 @@ def next_index(survey: Survey, held: Array | None) -> Array:
 def plan_probe(
     survey: Survey, point: Point, origin: Array, lengths: Array, held: Array | None, box: Box | None
 ) -> tuple[Array, Array]:
-    """The move of the current probe, within `lengths`, and the most that it may be lengthened by."""
+    """The move of the current probe, within `lengths`, and the most to lengthen it by."""
     x, grad = point.x, point.grad
     seed = _seed(survey, grad, lengths, held)
     direction = seed - dot(dot(survey.changes, seed), survey.steps)
@@ -157,11 +157,14 @@ def read_probe(
     # A fall that no slope accounts for must be beyond doubt.
     explained = -change <= GROWTH * (jnp.abs(start) + jnp.abs(turn))
     fell = finite & (-change > jnp.where(explained, noise, slack))
-    may_grow = (survey.long == 0) & (line.step < survey.limit)
+    # A slope that holds is followed well past the limit: the unknown may be tiny by chance.
+    steep = turn < -start / 2
+    reach = survey.limit * jnp.where(steep & (start < 0), GROWTH**2, 1).astype(turn.dtype)
+    may_grow = (survey.long == 0) & (line.step < reach)
 
     # So close to something that stops every probe, a fall leads nowhere.
     cornered = fell & (line.step < GROWTH**-2)
-    lower = fell & ~cornered & ~(may_grow & (turn < -start / 2))
+    lower = fell & ~cornered & ~(may_grow & steep)
     # Past a dip, only a true parabola tells how deep that is.
     overshot = survey.promising & ~fell & ((change > noise) | (start + turn > noise))
     clear = rose | (turn >= CLEAR_TURN * jnp.abs(start))
@@ -178,7 +181,8 @@ def read_probe(
     level, across = (turn == 0) & (start == 0) & (change == 0), max_norm(y)
     dead, saddle = level & (across == 0), level & (across > 0) & (line.trials == 0)
     direction = line.direction - jnp.where(saddle, divide(y, across) * max_norm(s) / 4, 0)
-    longer = jnp.where(dead, survey.limit, jnp.minimum(GROWTH * line.step, survey.limit))
+    stop = jnp.where(line.step < survey.limit, survey.limit, reach)
+    longer = jnp.where(dead, stop, jnp.minimum(GROWTH * line.step, stop))
     step = jnp.where(long == 0, longer, jnp.where(short > 0, (short + long) / 2, long / GROWTH))
     line = line._replace(direction=direction, step=step, trials=line.trials + 1)
     reading = Reading(lower, curved, spent & ~rough, rough, quadratic, exact)

@@ -52,7 +52,7 @@ def test_factorisations_never_wait_for_each_other(kernels):
 
         def stacked(p):
             K = jnp.eye(20) * (2 + jnp.sin(p + np.arange(200.0) / 1e3))[:, None, None]
-            return jnp.mean(jnp.linalg.cholesky(K)) + jnp.mean(jnp.linalg.inv(1 / (K + 1) + jnp.eye(20)))
+            return jnp.mean(jnp.linalg.cholesky(K) + jnp.linalg.inv(1 / (K + 1) + jnp.eye(20)))
 
         y = np.sin(t)
         for _ in range(5):
