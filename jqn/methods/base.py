@@ -43,6 +43,7 @@ class Linearisation(NamedTuple):
 
     residuals: Array
     columns: Array
+    lengths: Array  # of those rows
 
 
 class Method(abc.ABC):
