@@ -1,7 +1,5 @@
 """Small factorisations as plain loops, which fit in one kernel and batch on any device."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -50,22 +48,21 @@ def solve_triangle(matrix: Array, b: Array, *, lower: bool, unit: bool = False) 
     return lax.fori_loop(jnp.int32(0), jnp.int32(n), fill, jnp.zeros_like(b))
 
 
-def triangle_of(columns: Array, ridge: Any) -> Array:
-    """R with `RᵀR = AᵀA + ridge²·I`, by modified Gram–Schmidt. A's columns are the rows given.
+def triangle_of(columns: Array) -> Array:
+    """R in `A = QR`, for the A whose columns are the rows given, by modified Gram–Schmidt.
 
     Unlike a factor of AᵀA, it keeps the digits of A.
     """
     n = len(columns)
     places = lax.iota(jnp.int32, n)
 
-    def fill(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # A and the ridge below it stay apart, since joining them costs more than the rest.
-        *parts, upper = carry
-        overlaps = sum(dot(part, row_of(part, k)) for part in parts)
-        overlaps = jnp.where(places >= k, overlaps, 0)
+    def fill(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, upper = carry
+        column = row_of(rest, k)
+        overlaps = jnp.where(places >= k, dot(rest, column), 0)
         square = row_of(overlaps, k)
-        top, low = (v - jnp.outer(divide(overlaps, square), row_of(v, k)) for v in parts)
-        return top, low, with_row(upper, k, divide(overlaps, jnp.sqrt(square)))
+        rest = rest - jnp.outer(divide(overlaps, square), column)
+        return rest, with_row(upper, k, divide(overlaps, jnp.sqrt(square)))
 
-    first = columns, ridge * jnp.eye(n, dtype=columns.dtype), jnp.zeros((n, n), columns.dtype)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), fill, first)[2]
+    first = columns, jnp.zeros((n, n), columns.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n), fill, first)[1]

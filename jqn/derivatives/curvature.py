@@ -80,8 +80,8 @@ def covariance_of_squares(
     # ridge, the data do not determine the unknown.
     ridge = ROUNDING_UNITS * objective.value_eps
     identity = jnp.eye(x.size, dtype=x.dtype)
-    triangle = triangle_of(units[:, None] * point.linear.columns, ridge)
-    root = solve_triangle(triangle, identity, lower=False)
+    stacked = jnp.hstack([units[:, None] * point.linear.columns, ridge * identity])
+    root = solve_triangle(triangle_of(stacked), identity, lower=False)
     inverse = dot(root, root.T)
     undetermined = jnp.sum((ridge * inverse) ** 2, axis=1) > jnp.diag(inverse) / 10
     if not absolute:

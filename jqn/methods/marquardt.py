@@ -75,8 +75,8 @@ class LevenbergMarquardt(Method):
         damping = jnp.maximum(memory.damping, 16 * eps**2)
         if held is not None:
             units = jnp.where(held, 0, units)
-        triangle = triangle_of(units[:, None] * linear.columns, jnp.sqrt(damping))
-        inverse = solve_triangle(triangle, identity, lower=False)
+        stacked = jnp.hstack([units[:, None] * linear.columns, jnp.sqrt(damping) * identity])
+        inverse = solve_triangle(triangle_of(stacked), identity, lower=False)
         whitened = dot(units * site.grad, inverse)
 
         def with_S() -> Array:
