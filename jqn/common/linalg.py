@@ -16,11 +16,9 @@ def with_row(rows: Array, index: Array, row: Array) -> Array:
 
 def lengths_of(rows: Array) -> Array:
     """The Euclidean length of each row, even if its square is out of range."""
-    # Sums as products with a vector, which XLA vectorises.
-    ones = jnp.ones(rows.shape[1], rows.dtype)
-    size = lax.stop_gradient(dot(jnp.abs(rows), ones))
-    unit = rows * divide(jnp.ones_like(size), size)[:, None]
-    return size * root(dot(unit * unit, ones))
+    largest = jnp.max(jnp.abs(rows), axis=1)
+    unit = rows * divide(jnp.ones_like(largest), largest)[:, None]
+    return largest * root(jnp.sum(unit**2, axis=1))
 
 
 def cholesky(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn.common.lapack import one_at_a_time
-from jqn.common.linalg import solve_triangle, triangle_of
+from jqn.common.linalg import lengths_of, solve_triangle, triangle_of
 from jqn.common.numerics import divide, dot, max_norm
 from jqn.inputs.objective import Objective
 
@@ -74,7 +74,7 @@ def covariance_of_squares(
     """`s²(JᵀJ)⁻¹` for `count` residuals, with `s² = 1` if their errors are `absolute`."""
     point = objective(x, params, linearise=True)
     assert point.linear is not None
-    lengths = lax.stop_gradient(point.linear.lengths)
+    lengths = lax.stop_gradient(lengths_of(point.linear.columns))
     units = divide(jnp.ones_like(lengths), lengths)
     # A ridge at the level of rounding makes the inverse exist. Where a variance leans on that
     # ridge, the data do not determine the unknown.

@@ -16,7 +16,6 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jqn.common.lapack import factorises, one_at_a_time
-from jqn.common.linalg import lengths_of
 from jqn.common.numerics import PyTree, dot
 from jqn.common.programs import Program, equations, trace, with_inputs, without_arrays
 from jqn.inputs.fingerprint import fingerprint, has_rules_of_its_own, take_out_numbers
@@ -126,7 +125,7 @@ class Objective:
         else:
             residuals, columns, output = _forward(residuals_at, x)
         value, grad = half_square(residuals), dot(columns, residuals)
-        linear = Linearisation(residuals, columns, lengths_of(columns))
+        linear = Linearisation(residuals, columns)
         return Point(self.layout.rounded(x), value, grad, output.aux, linear)
 
 

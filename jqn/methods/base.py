@@ -43,7 +43,6 @@ class Linearisation(NamedTuple):
 
     residuals: Array
     columns: Array
-    lengths: Array  # of those rows
 
 
 class Method(abc.ABC):

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.linalg import cholesky, solve_triangle, triangle_of
+from jqn.common.linalg import cholesky, lengths_of, solve_triangle, triangle_of
 from jqn.common.numerics import divide, dot, epsilon, max_norm, select, when
 from jqn.common.settings import settings
 from jqn.methods.base import MAX_DENSE_SIZE, Linearisation, Method, Site, Step
@@ -136,7 +136,7 @@ class LevenbergMarquardt(Method):
 
 def _scales(memory: MarquardtMemory, linear: Linearisation) -> Array:
     """√D, from the lengths of J's columns."""
-    lengths = linear.lengths
+    lengths = lengths_of(linear.columns)
     # A length from too long ago would freeze its unknown, even at the least damping.
     most = jnp.where(lengths > 0, lengths / epsilon(lengths) ** 0.5, jnp.inf)
     return jnp.clip(memory.scales, lengths, most)
