@@ -1,0 +1,23 @@
+"""Progress bars, on standard error."""
+
+import sys
+from typing import Any
+
+BAR_WIDTH = 24
+
+
+def draw_run(nit: Any, maxiter: Any, value: Any) -> None:
+    _draw(nit / maxiter, f"iteration {nit} of at most {maxiter}, f = {value:.8g}", False)
+
+
+def draw_end_of_run(nit: Any, value: Any) -> None:
+    _draw(1, f"ended after {nit} iterations, f = {value:.8g}", True)
+
+
+def draw_batch(done: Any, total: int) -> None:
+    _draw(done / total, f"{done}/{total} starts", done == total)
+
+
+def _draw(share: Any, text: str, last: Any) -> None:
+    bar = ("#" * int(BAR_WIDTH * float(share))).ljust(BAR_WIDTH, ".")
+    print(f"\r[{bar}] {text:<52}", end="\n" if last else "", file=sys.stderr, flush=True)
