@@ -105,8 +105,9 @@ def _jvp(arrays: Any, tangents: Any, **params: Any) -> tuple[list[Array], list[A
     return found, [ad.Zero(jax.typeof(leaf).to_tangent_aval()) for leaf in found]
 
 
-def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """Keep only the results that the program reads: `hess_inv` alone can be most of the memory."""
+    equation = rest[-1]  # What comes before it differs between JAX's releases.
     if not any(used):
         return [False] * len(equation.invars), None
     places = [k for k, wanted in enumerate(used) if wanted]
