@@ -22,6 +22,7 @@ from benchmarks.measuring.timing import race
 from benchmarks.problems.applications import MAKERS, Application
 from benchmarks.report import Run, Table, with_means
 from benchmarks.solvers.peers import PEER_MAXITER, optax_lbfgs, optimistix_bfgs
+from jqn.common.lapack import factorises
 
 OURS, DEFAULTS = "jqn", "jqn at its defaults"
 
@@ -58,12 +59,21 @@ def measure(run: Run) -> list[Table]:
 
 
 def over_rows(peer: Callable[..., Array], fun: Any, app: Application) -> Callable[[float], Array]:
-    """A peer under `jit` and `vmap`, as a function of its tolerance."""
+    """A peer under `jit` and `vmap`, as a function of its tolerance.
+
+    On a CPU, batched factorisations can wait on each other for ever, so those runs go in turn.
+    """
 
     def one(x0: Array, row: Any, tol: Array) -> Array:
         return peer(lambda x: fun(x, row), x0, tol, PEER_MAXITER)
 
-    return functools.partial(jax.jit(jax.vmap(one, (0, 0, None))), app.starts, app.data)
+    def in_turn(starts: Array, data: Any, tol: Array) -> Array:
+        return jax.lax.map(lambda row: one(*row, tol), (starts, data))
+
+    program = jax.make_jaxpr(jax.vmap(fun))(app.starts, app.data).jaxpr
+    hangs = factorises(program) and app.starts.device.platform == "cpu"  # type: ignore[attr-defined]
+    solve = in_turn if hangs else jax.vmap(one, (0, 0, None))
+    return functools.partial(jax.jit(solve), app.starts, app.data)
 
 
 def compare(

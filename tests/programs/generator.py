@@ -21,7 +21,7 @@ EXTRAS = ["scalar", "empty", "integer", "integers", "mask", "key", "repeated", "
 USES = ["used", "unused", "dead"]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Program:
     dtype: str
     x64: bool

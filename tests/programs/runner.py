@@ -22,17 +22,25 @@ def check(seed):
 
     from programs.generator import draw
 
-    program, found = draw(seed), []
+    program = draw(seed)
     jax.config.update("jax_enable_x64", program.x64)
-    for portable in (False, True):
-        os.environ["JQN_SINGLE_KERNEL"] = "0" if portable else "1"
-        # The reference need not be quick, only quick to compile.
-        jax.config.update("jax_disable_most_optimizations", portable)
-        found.append(float(program()))
+    os.environ["JQN_SINGLE_KERNEL"] = "1"
+    found = float(program())
+    os.environ["JQN_SINGLE_KERNEL"] = "0"
+    expected = float(_compiled_quickly(jax.jit(program).lower())())
     # `compat` stops at its gtol, and a solve around a solve at the inner one's noise.
     rough = program.dtype == "float32" or program.entry == "compat" or "solve" in program.wrappers
     tolerance = 2e-3 if rough else 1e-6
-    np.testing.assert_allclose(*found, rtol=tolerance, atol=tolerance, equal_nan=False)
+    np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance, equal_nan=False)
+
+
+def _compiled_quickly(lowered):
+    """The reference need not be quick, only quick to compile. Not every XLA has both options."""
+    plain = {"xla_backend_optimization_level": 0}
+    try:
+        return lowered.compile(plain | {"xla_cpu_use_fusion_emitters": False})
+    except RuntimeError:
+        return lowered.compile(plain)
 
 
 def run_children(seeds):
