@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jqn.common.numerics import PyTree
-from jqn.common.programs import equations, rewrite, trace, types_of
+from jqn.common.programs import Rule, equations, rewrite, trace, types_of
 
 _FACTORISATIONS = frozenset(
     {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"}
@@ -48,14 +48,14 @@ def one_at_a_time(fun: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return call
 
 
-def all_at_once(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
+def all_at_once(equation: JaxprEqn) -> Rule | None:
     """The rule that undoes `one_at_a_time`, for a program that cannot reach LAPACK in a batch."""
     if equation.primitive is _in_turn_p:
         return functools.partial(_call, equation.params["jaxpr"])
     return None
 
 
-def unstacked(equation: JaxprEqn) -> Callable[..., list[Array]] | None:
+def unstacked(equation: JaxprEqn) -> Rule | None:
     """The rule that turns the factorisation of a stack of matrices into a loop over them."""
     name = equation.primitive.name
     if name not in _FACTORISATIONS:

@@ -10,8 +10,9 @@ from jax.interpreters import partial_eval
 
 from jqn.common.numerics import PyTree
 
-# For an equation, a function of its inputs that gives the list of its outputs; None keeps it.
-Rules = Callable[[JaxprEqn], Callable[..., list[Any]] | None]
+# What replaces an equation: a function of its inputs that gives the list of its outputs.
+Rule = Callable[..., list[Any]]
+Rules = Callable[[JaxprEqn], Rule | None]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

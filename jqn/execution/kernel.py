@@ -21,7 +21,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from jqn.common.numerics import PyTree
 from jqn.common.programs import equations, trace_needed, types_of
-from jqn.execution.substitutes import is_matrix_vector
+from jqn.execution.substitutes.products import is_matrix_vector
 
 # Past this many entries in one array, threads win back more than launches cost.
 MAX_ENTRIES = 2**15

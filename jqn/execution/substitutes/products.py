@@ -1,0 +1,80 @@
+"""Matrix products and long sums, as products of a matrix and a vector."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from jqn.common.programs import Rule, types_of
+
+# Past this many multiplications, a library's blocked product is well ahead.
+MOST_PRODUCTS = 2**15
+# Sums up to this long are written out, so that they fuse with their neighbours.
+MOST_WRITTEN_OUT = 6
+# XLA cuts a longer sum into windows, which it adds up without its vector units.
+MOST_SUMMED = 32
+
+
+def product_rule(equation: JaxprEqn) -> Rule | None:
+    (a, b), (out,) = types_of(equation.invars), types_of(equation.outvars)
+    dimensions = equation.params["dimension_numbers"]
+    summed = math.prod(a.shape[axis] for axis in dimensions[0][0])
+    fits = out.size * summed <= MOST_PRODUCTS and a.dtype == b.dtype == out.dtype
+    if not fits or out.dtype.kind not in "fc" or is_matrix_vector(equation):
+        return None
+    return functools.partial(_product, dimensions)
+
+
+def sum_rule(equation: JaxprEqn) -> Rule | None:
+    (terms,), axes = types_of(equation.invars), equation.params["axes"]
+    if terms.dtype.kind != "f" or math.prod(terms.shape[axis] for axis in axes) <= MOST_SUMMED:
+        return None
+    return functools.partial(_sum, sorted(axes))
+
+
+def is_matrix_vector(product: JaxprEqn) -> bool:
+    """Whether XLA writes the loops of this product itself."""
+    a, b = types_of(product.invars)
+    (summed, _), (batched, _) = product.params["dimension_numbers"]
+    plain = not batched and len(summed) <= 1 and min(a.ndim, b.ndim) <= 1
+    return plain and a.dtype == b.dtype and a.dtype.kind == "f"
+
+
+def _sum(axes: list[int], terms: Array) -> list[Array]:
+    free = [axis for axis in range(terms.ndim) if axis not in axes]
+    shape = [terms.shape[axis] for axis in free]
+    ones = jnp.ones(terms.size // math.prod(shape), terms.dtype)
+    if not free:
+        return [terms.ravel() @ ones]
+    if axes[0] == 0:
+        return [(ones @ terms.transpose(*axes, *free).reshape(ones.size, -1)).reshape(shape)]
+    return [(terms.transpose(*free, *axes).reshape(-1, ones.size) @ ones).reshape(shape)]
+
+
+def _product(dimensions: Any, a: Array, b: Array) -> list[Array]:
+    (a_summed, b_summed), (a_batched, b_batched) = dimensions
+
+    def arranged(v: Array, batched: Any, summed: Any) -> tuple[Array, list[int]]:
+        """As (batch, free, summed), and the sizes of its free axes."""
+        free = [axis for axis in range(v.ndim) if axis not in (*batched, *summed)]
+        sizes = [math.prod(v.shape[axis] for axis in axes) for axes in (batched, free, summed)]
+        return v.transpose(*batched, *free, *summed).reshape(sizes), [v.shape[k] for k in free]
+
+    (left, rows), (right, columns) = (
+        arranged(a, a_batched, a_summed),
+        arranged(b, b_batched, b_summed),
+    )
+    shape, depth = [*(a.shape[axis] for axis in a_batched), *rows, *columns], left.shape[2]
+    if depth <= MOST_WRITTEN_OUT:
+        terms = [left[:, :, None, k] * right[:, None, :, k] for k in range(depth)]
+        product = functools.reduce(jnp.add, terms)
+    elif len(left) > 1 or a.dtype.kind == "c":
+        product = jnp.sum(left[:, :, None, :] * right[:, None, :, :], axis=-1)
+    elif left.shape[1] <= right.shape[1]:
+        product = lax.map(lambda row: right[0] @ row, left[0])
+    else:
+        product = lax.map(lambda column: left[0] @ column, right[0]).T
+    return [product.reshape(shape)]
