@@ -45,7 +45,7 @@ def take_step(
     here = Point(x, value, grad, None) if given else solver.evaluate(x)
 
     def unfinished(state: State) -> Array:
-        return state.running & ((state.nit == 0) | state.is_in(Phase.SURVEYING))
+        return state.running & ((state.nit == 0) | state.surveying)
 
     state = lax.while_loop(
         lambda state: in_any_lane(unfinished(state)),
@@ -70,7 +70,8 @@ def _trip_if(wanted: Array, solver: Solver, state: State) -> State:
     after = solver.trip(
         state._replace(status=jnp.where(wanted, state.status, jnp.int32(Status.MAXITER)))
     )
-    return after._replace(status=jnp.where(wanted, after.status, state.status))
+    status, line = select(wanted, (after.status, after.line), (state.status, state.line))
+    return after._replace(status=status, line=line)
 
 
 def _take_up(solver: Solver, paused: Paused, here: Point) -> State:

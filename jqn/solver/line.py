@@ -32,6 +32,12 @@ class Line(NamedTuple):
             return x + self.step * self.direction
         return box.follow(x, self.direction, self.step)
 
+    def along(self, other: "Line") -> "Line":
+        """The ray of `other`, for a probe, which has no use for what a search has found."""
+        return other._replace(
+            best_step=self.best_step, best_change=self.best_change, search=self.search
+        )
+
     def is_bent(self) -> Array | bool:
         """Whether a bound stops some unknown at the current step."""
         return False if self.wall is None else self.step >= self.wall

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jqn.common.numerics import divide, dot, max_norm, norm, select, when, when_with_data
 from jqn.methods import Method, Step
@@ -77,28 +77,36 @@ class Solver:
 
     def request(self, state: State) -> tuple[State, Array]:
         """Where to evaluate. A finished lane of a batch is still evaluated, so it stays put."""
-        state = self.stalls.launch_probe(state)
+        due = state.surveying & (state.phase != int(Phase.PROBING))
+        state = when(due, lambda: self.stalls.plan_probe(state), state)
         x = state.line.trial_point(state.point.x, self.box)
         return state, jnp.where(state.running, x, state.point.x)
 
     def advance(self, before: State, new: Point) -> State:
         """Take in the evaluation that was requested, and decide what the next is for."""
         state = before._replace(nfev=before.nfev + before.running.astype(jnp.int32))
-        state, trial, outcome = self.judge(state, new)
-        state, outcome = self.stalls.read_probe(state, before.line, new, outcome)
+        trial = self.measure(state, new)
+        state, outcome = lax.cond(
+            state.surveying,
+            lambda: self.stalls.conclude_survey(*self.stalls.read_probe(state, new)),
+            lambda: self.judge(state, new, trial),
+        )
         state = self.move(state, before, new, trial, outcome)
-        state, outcome = self.stalls.conclude_survey(state, outcome)
         state = self.learn(state, before, new, outcome)
         state, aimed, certain = self.aim(state, before, trial, outcome)
         state = self.stalls.look_for_stall(state, outcome, aimed, certain)
         state = self.apply_limits(state)
         return self._report(state, outcome)
 
-    def judge(self, state: State, new: Point) -> tuple[State, Trial, Outcome]:
+    def measure(self, state: State, new: Point) -> Trial:
+        """The evaluation as a point on the line."""
+        noise = self.stopping.noise(state.point.value)
+        ceiling = state.progress.mark + noise
+        return lines.measure(state.line, state.point, new, self.box, noise, ceiling)
+
+    def judge(self, state: State, new: Point, trial: Trial) -> tuple[State, Outcome]:
         """Ask the search about its trial."""
-        stopping, old, searching = self.stopping, state.point, state.is_in(Phase.SEARCHING)
-        noise = stopping.noise(old.value)
-        trial = lines.measure(state.line, old, new, self.box, noise, state.progress.mark + noise)
+        stopping, searching = self.stopping, state.is_in(Phase.SEARCHING)
         hurry = state.nfev >= stopping.maxfev - 1
         verdict, line = lines.judge(state.line, trial, self.search, hurry)
         escaped = (trial.change < 0) & stopping.has_escaped(state.progress, new)
@@ -106,8 +114,8 @@ class Solver:
         afresh = state.is_in(Phase.STARTING) & (self.hess_inv0 is None)
         if self.warm is not None:
             afresh &= ~self.warm
-        outcome = Outcome(accepted, searching & verdict.gave_up, accepted, afresh, jnp.array(False))
-        return state._replace(line=select(searching, line, state.line)), trial, outcome
+        outcome = Outcome(accepted, searching & verdict.gave_up, accepted, afresh)
+        return state._replace(line=line), outcome
 
     def move(
         self, state: State, before: State, new: Point, trial: Trial, outcome: Outcome
@@ -136,8 +144,7 @@ class Solver:
         history = state.history
         if history is not None:
             history = record(history, moved, nit, new.x, new.value, norm(grad), trial.step)
-        return state._replace(
-            phase=jnp.where(moved, jnp.int32(Phase.SEARCHING), state.phase),
+        return state.led_to(Phase.SEARCHING, moved)._replace(
             point=select(moved, new, state.point),
             progress=progress,
             evidence=evidence,

@@ -11,11 +11,11 @@ from jqn.results.status import Status
 from jqn.searches import LineSearch
 from jqn.solver import survey as surveys
 from jqn.solver.box import Box
-from jqn.solver.line import Line, open_line
+from jqn.solver.line import open_line
 from jqn.solver.point import Point
 from jqn.solver.state import Outcome, Phase, State
-from jqn.solver.stopping import PATIENCE, TAIL_STEPS, Evidence, Stopping, first_status, is_on_a_tail
-from jqn.solver.survey import NOT_BEGUN, OUTWARD, SPOT_CHECK
+from jqn.solver.stopping import PATIENCE, TAIL_STEPS, Stopping, first_status, is_on_a_tail
+from jqn.solver.survey import OUTWARD, SPOT_CHECK
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,103 +28,81 @@ class Stalls:
     # In a warm start, the method whose surveyed memory one probe may confirm.
     inheritor: Method | None
 
-    def read_probe(
-        self, state: State, line: Line, new: Point, outcome: Outcome
-    ) -> tuple[State, Outcome]:
+    def read_probe(self, state: State, new: Point) -> tuple[State, Outcome]:
         """Move to lower ground, take down a curvature, or try the probe at another length."""
-        stopping, old, progress = self.stopping, state.point, state.progress
-
-        def read() -> tuple[surveys.Survey, Line, Array, Outcome]:
-            noise = stopping.floor(old.value, state.evidence) + progress.zero
-            slack = stopping.slack(old.value, state.evidence) + progress.zero
-            reading, survey, retry = surveys.read_probe(state.survey, line, old, new, noise, slack)
-            regular = survey.probe >= 0
-            lower, rough = regular & reading.lower, regular & reading.rough
-            probed = ~regular | reading.curved | reading.flat
-            s, y = new.x - old.x, new.grad - old.grad
-            survey = surveys.take_down(survey, line, old, new, reading)
-            following = jnp.maximum(survey.probe + 1, 0)
-            survey = survey._replace(probe=jnp.where(probed, following, survey.probe), due=probed)
-            survey = survey._replace(probe=surveys.next_index(survey, self._held(old)))
-
-            # Twice as far out f is no higher, or has underflowed into a NaN.
-            endless = ~(new.value > jnp.maximum(old.value, 0)) & ~jnp.asarray(line.is_bent())
-            tests = [
-                ((state.survey.probe == OUTWARD) & endless, Status.NO_MINIMUM),
-                (rough & (progress.restarts >= 2), Status.LINE_SEARCH_FAILED),
-                (lower & (state.nit >= stopping.maxiter), Status.MAXITER),
-                (self._confirms(state, s, y), Status.CONVERGED),
-            ]
-            status = first_status(tests, state.status)
-            running = status == int(Status.RUNNING)
-            # Lower ground beyond the quadratic region shows that H was of no use there.
-            fair = reading.quadratic & (dot(s, y) > 0)
-            found = Outcome(
-                accepted=running & lower,
-                gave_up=rough,
-                instructive=regular & (reading.curved | (lower & fair)),
-                afresh=running & (rough | (lower & ~fair)),
-                probed=probed,
-            )
-            return survey, retry, status, found
-
-        surveying = state.is_in(Phase.SURVEYING)
-        unchanged = state.survey, state.line, state.status, outcome
-        survey, retry, status, outcome = when(surveying, read, unchanged)
-        rough = surveying & outcome.gave_up
-        state = state._replace(
-            phase=jnp.where(rough, jnp.int32(Phase.SEARCHING), state.phase),
-            line=retry,
-            progress=progress.retried(rough),
-            survey=survey,
-            status=status,
+        stopping, old, progress, line = self.stopping, state.point, state.progress, state.line
+        noise = stopping.floor(old.value, state.evidence) + progress.zero
+        slack = stopping.slack(old.value, state.evidence) + progress.zero
+        reading, survey, retry = surveys.read_probe(state.survey, line, old, new, noise, slack)
+        regular = survey.probe >= 0
+        lower, rough = regular & reading.lower, regular & reading.rough
+        probed = ~regular | reading.curved | reading.flat
+        survey = when(
+            probed,
+            lambda: surveys.take_down(survey, line, old, new, reading, self._held(old)),
+            survey,
         )
-        return state, outcome._replace(gave_up=outcome.gave_up & ~surveying)
+
+        s, y = new.x - old.x, new.grad - old.grad
+        # Twice as far out f is no higher, or has underflowed into a NaN.
+        endless = ~(new.value > jnp.maximum(old.value, 0)) & ~jnp.asarray(line.is_bent())
+        tests = [
+            ((state.survey.probe == OUTWARD) & endless, Status.NO_MINIMUM),
+            (rough & (progress.restarts >= 2), Status.LINE_SEARCH_FAILED),
+            (lower & (state.nit >= stopping.maxiter), Status.MAXITER),
+            (self._confirms(state, s, y), Status.CONVERGED),
+        ]
+        status = first_status(tests, state.status)
+        state = state._replace(
+            line=retry, progress=progress.retried(rough), survey=survey, status=status
+        )
+        # Lower ground beyond the quadratic region shows that H was of no use there.
+        fair = reading.quadratic & (dot(s, y) > 0)
+        outcome = Outcome(
+            accepted=state.running & lower,
+            gave_up=jnp.array(False),
+            instructive=regular & (reading.curved | (lower & fair)),
+            afresh=state.running & (rough | (lower & ~fair)),
+        )
+        return state.led_to(Phase.PROBED, probed).led_to(Phase.SEARCHING, rough), outcome
 
     def conclude_survey(self, state: State, outcome: Outcome) -> tuple[State, Outcome]:
         """After the last probe: stop, take Newton's step, or restart the method."""
+        finished = state.is_in(Phase.PROBED) & (state.survey.probe >= state.survey.probes)
+        stalls, state = state.progress.restarts, when(finished, lambda: self._weigh(state), state)
+        afresh = outcome.afresh | (finished & (stalls >= 1) & state.running)
+        evidence = state.evidence._replace(trusted=state.evidence.trusted & ~afresh)
+        return state._replace(evidence=evidence), outcome._replace(afresh=afresh)
+
+    def _weigh(self, state: State) -> State:
         stopping, point, stalls = self.stopping, state.point, state.progress.restarts
-        finished = state.running & outcome.probed & (state.survey.probe >= state.survey.probes)
-
-        def conclude() -> tuple[Line, Evidence, Array]:
-            direction, gain = state.survey.newton(point.grad)
-            reach = max_norm(direction / state.progress.sizes(point.x))
-            most = gain + stopping.hidden_gain(state.survey.doubt, point.value)
-            immaterial = stopping.is_immaterial(most, reach, point.value, state.evidence)
-            negligible = immaterial & stopping.is_negligible(reach, gain, point.value)
-            tests = [
-                (negligible & stopping.by_default, Status.CONVERGED),
-                (negligible | (immaterial & (stalls >= 1)), Status.ROUNDING_FLOOR),
-                (stalls >= 2, Status.ILL_CONDITIONED),
-            ]
-            one = jnp.ones_like(gain)
-            line = open_line(point.x, direction, -2 * gain, reach, one, self.search, self.box)
-            complete = state.survey.is_complete
-            found = {
-                "promised": point.value - most,
-                "gain": gain,
-                "reach": reach,
-                "trusted": complete,
-            }
-            return line, state.evidence._replace(**found), first_status(tests, state.status)
-
-        line, evidence, status = when(
-            finished, conclude, (state.line, state.evidence, state.status)
+        direction, gain = state.survey.newton(point.grad)
+        reach = max_norm(direction / state.progress.sizes(point.x))
+        most = gain + stopping.hidden_gain(state.survey.doubt, point.value)
+        immaterial = stopping.is_immaterial(most, reach, point.value, state.evidence)
+        negligible = immaterial & stopping.is_negligible(reach, gain, point.value)
+        tests = [
+            (negligible & stopping.by_default, Status.CONVERGED),
+            (negligible | (immaterial & (stalls >= 1)), Status.ROUNDING_FLOOR),
+            (stalls >= 2, Status.ILL_CONDITIONED),
+        ]
+        one = jnp.ones_like(gain)
+        return state._replace(
+            phase=jnp.int32(Phase.SEARCHING),
+            line=open_line(point.x, direction, -2 * gain, reach, one, self.search, self.box),
+            progress=state.progress.retried(jnp.array(True)),
+            evidence=state.evidence._replace(
+                promised=point.value - most,
+                gain=gain,
+                reach=reach,
+                trusted=state.survey.is_complete,
+            ),
+            status=first_status(tests, state.status),
         )
-        afresh = finished & (stalls >= 1) & (status == int(Status.RUNNING))
-        trusted = evidence.trusted & ~(afresh | outcome.afresh)
-        state = state._replace(
-            phase=jnp.where(finished, jnp.int32(Phase.SEARCHING), state.phase),
-            line=line,
-            progress=state.progress.retried(finished),
-            evidence=evidence._replace(trusted=trusted),
-            status=status,
-        )
-        return state, outcome._replace(afresh=outcome.afresh | afresh)
 
     def look_for_stall(self, state: State, outcome: Outcome, aimed: Array, certain: Array) -> State:
         """At a stall, stop if the curvature is known and nothing is left. If not, survey."""
-        stopping, line, evidence, survey = self.stopping, state.line, state.evidence, state.survey
+        stopping, line, evidence = self.stopping, state.line, state.evidence
         value, idle, gain = state.point.value, state.progress.idle, -line.slope0 / 2
         surveyed = ~jnp.isnan(evidence.promised)
         stepped = aimed & (outcome.accepted | evidence.trusted | certain)
@@ -150,45 +128,34 @@ class Stalls:
             (done & negligible & stopping.by_default, Status.CONVERGED),
             (done, Status.ROUNDING_FLOOR),
         ]
-        return state._replace(
-            phase=jnp.where(stalled, jnp.int32(Phase.SURVEYING), state.phase),
-            survey=survey._replace(
-                probe=jnp.where(stalled, NOT_BEGUN, survey.probe), due=survey.due | stalled
-            ),
-            status=first_status(tests, state.status),
+        state = state._replace(status=first_status(tests, state.status))
+        return state.led_to(Phase.STALLED, stalled)
+
+    def plan_probe(self, state: State) -> State:
+        """Turn the line along a survey's first or next direction."""
+        point, evidence, held = state.point, state.evidence, self._held(state.point)
+        first = jnp.where(is_on_a_tail(evidence, state.progress, point), OUTWARD, 0)
+        if self.inheritor is not None:
+            inherited = evidence.trusted & jnp.isnan(evidence.promised)
+            first = jnp.where(inherited & (state.progress.idle < PATIENCE), SPOT_CHECK, first)
+        blank = surveys.blank_survey(point.x, state.nfev)._replace(
+            steps=state.survey.steps, changes=state.survey.changes, probe=first.astype(jnp.int32)
         )
+        survey = select(state.phase == int(Phase.STALLED), blank, state.survey)
+        survey = survey._replace(probe=surveys.next_index(survey, held))
 
-    def launch_probe(self, state: State) -> State:
-        """Open the line of a survey's first or next direction."""
-        point, evidence, begins = state.point, state.evidence, state.survey.probe == NOT_BEGUN
-
-        def launched() -> tuple[surveys.Survey, Line]:
-            first = jnp.where(is_on_a_tail(evidence, state.progress, point), OUTWARD, 0)
-            if self.inheritor is not None:
-                inherited = evidence.trusted & jnp.isnan(evidence.promised)
-                first = jnp.where(inherited & (state.progress.idle < PATIENCE), SPOT_CHECK, first)
-            blank = surveys.blank_survey(point.x, state.nfev)
-            survey = select(begins, blank._replace(probe=first.astype(jnp.int32)), state.survey)
-            held = self._held(point)
-            survey = survey._replace(probe=surveys.next_index(survey, held))
-            share = self.stopping.probe_share
-            lengths = share * state.progress.sizes(point.x)
-            move, limit = surveys.plan_probe(
-                survey, point, evidence.origin, lengths, held, self.box
-            )
-            one, slope = jnp.ones_like(limit), dot(point.grad, move)
-            line = open_line(point.x, move, slope, share * one, one, self.search, self.box)
-            fresh = {
-                "short": blank.short,
-                "long": blank.long,
-                "promising": blank.promising,
-                "due": blank.due,
-            }
-            return survey._replace(limit=limit, **fresh), line
-
-        due = state.is_in(Phase.SURVEYING) & state.survey.due
-        survey, line = when(due, launched, (state.survey, state.line))
-        return state._replace(survey=survey, line=line)
+        share = self.stopping.probe_share
+        lengths = share * state.progress.sizes(point.x)
+        move, limit = surveys.plan_probe(survey, point, evidence.origin, lengths, held, self.box)
+        one, slope = jnp.ones_like(limit), dot(point.grad, move)
+        line = open_line(point.x, move, slope, share * one, one, self.search, self.box)
+        return state._replace(
+            phase=jnp.int32(Phase.PROBING),
+            line=state.line.along(line),
+            survey=survey._replace(
+                short=blank.short, long=blank.long, limit=limit, promising=blank.promising
+            ),
+        )
 
     def _held(self, point: Point) -> Array | None:
         return None if self.box is None else self.box.blocks(point.x, -point.grad)

@@ -3,6 +3,7 @@
 import enum
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jqn.results.history import History
@@ -16,13 +17,15 @@ from jqn.solver.survey import Survey
 class Phase(enum.IntEnum):
     """What the next evaluation is for.
 
-    STARTING leads to SEARCHING. A stall leads from there to SURVEYING, which ends the run, or
-    leads back with lower ground, Newton's step or a restarted method.
+    STARTING leads to SEARCHING, and a stall from there to a survey. That ends the run, or leads
+    back with lower ground, Newton's step or a restarted method.
     """
 
     STARTING = 0
     SEARCHING = 1
-    SURVEYING = 2
+    STALLED = 2  # the first probe of a survey, which has yet to be planned
+    PROBED = 3  # a later one, likewise
+    PROBING = 4  # the planned probe, at its first length or another
 
 
 class State(NamedTuple):
@@ -47,6 +50,13 @@ class State(NamedTuple):
     def is_in(self, phase: Phase) -> Array:
         return self.running & (self.phase == int(phase))
 
+    @property
+    def surveying(self) -> Array:
+        return self.running & (self.phase >= int(Phase.STALLED))
+
+    def led_to(self, phase: Phase, condition: Array) -> "State":
+        return self._replace(phase=jnp.where(condition, jnp.int32(phase), self.phase))
+
 
 class Outcome(NamedTuple):
     """What became of one evaluation."""
@@ -55,4 +65,3 @@ class Outcome(NamedTuple):
     gave_up: Array  # the search ended without meeting its conditions, accepted or not
     instructive: Array  # the method should learn from it
     afresh: Array  # the method should restart
-    probed: Array  # the survey is done with this direction

@@ -35,17 +35,17 @@ MOST_TRIALS = 14
 
 # Indices before the first direction. A spot check tests an inherited H, and the outward probe a
 # suspicion that f has no minimum.
-NOT_BEGUN, SPOT_CHECK, OUTWARD = -3, -2, -1
+SPOT_CHECK, OUTWARD = -2, -1
 
 
 class Survey(NamedTuple):
     """The directions measured so far, and the probe under way."""
 
-    steps: Array  # conjugate rows s, with sᵀy = 1; 0 for a direction without curvature
+    steps: Array  # conjugate rows s, with sᵀy = 1
     changes: Array  # their rows y
+    curved: Array  # which rows this survey has filled; to clear the rest would copy them all
     probes: Array  # how many directions to probe
     probe: Array  # the index of the current one
-    due: Array  # whether that probe has yet to be planned
     short: Array  # the longest length that was too short; 0 for none
     long: Array  # the shortest that was too long; 0 for none
     limit: Array  # the longest to try
@@ -57,9 +57,13 @@ class Survey(NamedTuple):
         """Whether it spans all unknowns."""
         return self.probes == self.steps.shape[1]
 
+    def overlaps(self, rows: Array, v: Array) -> Array:
+        """`rows @ v`, for the steps or the changes."""
+        return jnp.where(self.curved, dot(rows, v), 0)
+
     def newton(self, grad: Array) -> tuple[Array, Array]:
         """Newton's step within the measured directions, and the fall in f that it promises."""
-        shares = dot(self.steps, grad)
+        shares = self.overlaps(self.steps, grad)
         return -dot(shares, self.steps), dot(shares, shares) / 2
 
 
@@ -82,8 +86,8 @@ def blank_survey(x: Array, nfev: Array) -> Survey:
     if ALWAYS_COMPLETE < n <= MOST_COMPLETE:
         count = jnp.where(nfev >= SPENT_PER_UNKNOWN * n, count, PARTIAL_PROBES)
     rows, zero = jnp.zeros((most, n), x.dtype), jnp.zeros((), x.dtype)
-    no = jnp.array(False)
-    return Survey(rows, rows, count, jnp.int32(0), no, zero, zero, zero, no, zero)
+    curved, no = jnp.zeros(most, bool), jnp.array(False)
+    return Survey(rows, rows, curved, count, jnp.int32(0), zero, zero, zero, no, zero)
 
 
 def next_index(survey: Survey, held: Array | None) -> Array:
@@ -101,7 +105,7 @@ def plan_probe(
     """The move of the current probe, within `lengths`, and the most to lengthen it by."""
     x, grad = point.x, point.grad
     seed = _seed(survey, grad, lengths, held)
-    direction = seed - dot(dot(survey.changes, seed), survey.steps)
+    direction = seed - dot(survey.overlaps(survey.changes, seed), survey.steps)
     direction = divide(direction, max_norm(direction / lengths))
 
     # A plateau has no slope to follow. The way off it leads back to the start, or else to 0.
@@ -127,10 +131,10 @@ def _seed(survey: Survey, grad: Array, lengths: Array, held: Array | None) -> Ar
     seed, first = (places == survey.probe).astype(grad.dtype), survey.probe < 0
     if grad.size > ALWAYS_COMPLETE:
         # The first probe of a partial survey gives a rough diagonal of the Hessian.
-        s, y = jnp.abs(survey.steps[0]), jnp.abs(survey.changes[0])
+        s, y = (jnp.where(survey.curved[0], jnp.abs(v[0]), 0) for v in survey[:2])
         energies = s * y if held is None else jnp.where(held, jnp.inf, s * y)
         flattest = (places == lax.argmin(energies, 0, jnp.int32)).astype(grad.dtype)
-        residual = grad - dot(dot(survey.steps, grad), survey.changes)
+        residual = grad - dot(survey.overlaps(survey.steps, grad), survey.changes)
         partial = jnp.where(survey.probe == 1, flattest, residual * divide(s, y))
         seed = jnp.where(survey.is_complete, seed, partial)
         first |= ~survey.is_complete & (survey.probe == 0)
@@ -190,12 +194,14 @@ def read_probe(
     return reading, survey._replace(short=short, long=long, promising=promising), line
 
 
-def take_down(survey: Survey, line: Line, old: Point, new: Point, reading: Reading) -> Survey:
-    """`survey` with a curved probe as its next row."""
+def take_down(
+    survey: Survey, line: Line, old: Point, new: Point, reading: Reading, held: Array | None
+) -> Survey:
+    """`survey` at its next probe, with the last one as a row if that was curved."""
     s, y, curved = new.x - old.x, new.grad - old.grad, reading.curved & (survey.probe >= 0)
     # The probe itself shows how far it was from conjugate. Taking that out squares the error,
     # which is what resolves a valley of condition 10⁸ in float32.
-    overlaps, whole = dot(survey.steps, y), dot(s, y)
+    overlaps, whole = survey.overlaps(survey.steps, y), dot(s, y)
     s, y = s - dot(overlaps, survey.steps), y - dot(overlaps, survey.changes)
     energy = dot(s, y)
     keep = curved & (energy > 1e-3 * whole)
@@ -204,8 +210,11 @@ def take_down(survey: Survey, line: Line, old: Point, new: Point, reading: Readi
     doubt = jnp.where(doubtful, jnp.abs(dot(old.grad, s)) / line.step, 0)
     scale = lax.rsqrt(jnp.where(keep, energy, 1))
     index = jnp.maximum(survey.probe, 0)
-    return survey._replace(
+    survey = survey._replace(
         steps=set_row(survey.steps, index, scale * s, keep),
         changes=set_row(survey.changes, index, scale * y, keep),
+        curved=set_row(survey.curved, index, keep, keep),
+        probe=jnp.maximum(survey.probe + 1, 0),
         doubt=survey.doubt + doubt,
     )
+    return survey._replace(probe=next_index(survey, held))
