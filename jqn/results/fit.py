@@ -71,6 +71,8 @@ class Fit:
                 return self.result.message
             values, errors = values[good], errors[good]
             header = ["parameter", "median value", "median error"]
-        columns = zip(self.names, np.median(values, axis=0), np.median(errors, axis=0), strict=False)
+        columns = zip(
+            self.names, np.median(values, axis=0), np.median(errors, axis=0), strict=False
+        )
         rows = [[name, f"{value:.6g}", f"{error:.3g}"] for name, value, error in columns]
         return f"{self.result.message}\n{format_table(header, rows)}"

@@ -30,13 +30,15 @@ class Stalls:
 
     def read_probe(self, state: State, new: Point) -> tuple[State, Outcome]:
         """Move to lower ground, take down a curvature, or try the probe at another length."""
-        stopping, old, progress, line = self.stopping, state.point, state.progress, state.line
-        noise = stopping.floor(old.value, state.evidence) + progress.zero
-        slack = stopping.slack(old.value, state.evidence) + progress.zero
+        stopping, old, line = self.stopping, state.point, state.line
+        progress, evidence = state.progress, state.evidence
+        noise = stopping.floor(old.value, evidence) + progress.zero
+        slack = stopping.slack(old.value, evidence) + progress.zero
         reading, survey, retry = surveys.read_probe(state.survey, line, old, new, noise, slack)
         regular = survey.probe >= 0
-        lower, rough = regular & reading.lower, regular & reading.rough
-        probed = ~regular | reading.curved | reading.flat
+        lower, faint = regular & reading.lower, stopping.is_faint(line.slope0, old.value, evidence)
+        rough = regular & reading.rough & ~faint
+        probed = ~regular | reading.curved | reading.flat | (reading.rough & faint)
         survey = when(
             probed,
             lambda: surveys.take_down(survey, line, old, new, reading, self._held(old)),
@@ -107,6 +109,9 @@ class Stalls:
         surveyed = ~jnp.isnan(evidence.promised)
         stepped = aimed & (outcome.accepted | evidence.trusted | certain)
         negligible = stepped & stopping.is_negligible(line.reach, gain, value)
+        if stopping.by_default:
+            # A sum of squares has no large constant, behind whose rounding a gain could hide.
+            negligible |= certain & (gain <= stopping.noise(value)) & (line.reach <= stopping.near)
         aimless = negligible | (aimed & ~(gain > 0))
         if stopping.by_default and state.point.x.size <= surveys.ALWAYS_COMPLETE:
             # Newton's step from a complete survey is a quicker finish than the method's own.
@@ -146,7 +151,10 @@ class Stalls:
 
         share = self.stopping.probe_share
         lengths = share * state.progress.sizes(point.x)
-        move, limit = surveys.plan_probe(survey, point, evidence.origin, lengths, held, self.box)
+        level = self.stopping.noise(point.value) * share / 1e3
+        move, limit = surveys.plan_probe(
+            survey, point, evidence.origin, lengths, level, held, self.box
+        )
         one, slope = jnp.ones_like(limit), dot(point.grad, move)
         line = open_line(point.x, move, slope, share * one, one, self.search, self.box)
         return state._replace(

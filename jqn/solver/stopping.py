@@ -93,10 +93,11 @@ def start_evidence(x: Array) -> Evidence:
 def note_point(evidence: Evidence, point: Point, starting: Array) -> Evidence:
     """Note an accepted point."""
     first = jnp.where(starting, point.value, evidence.first_value)
-    # On `f₀·exp(−m·x)`, the slope outward is f·log(f₀/f). Near a minimum of 0 it is far steeper.
+    # On `f₀·exp(−m·x)`, the slope outward is f·log(f₀/f). Near a minimum of 0 it is far steeper,
+    # and near any other it vanishes.
     outward, low = -dot(point.grad, point.x), (point.value > 0) & (point.value < first / 20)
     depth = jnp.log(jnp.where(low, first, 1) / jnp.where(low, point.value, 1))
-    tail = (outward > 0) & (outward < 2 * point.value * depth)
+    tail = (outward > point.value * depth / 4) & (outward < 2 * point.value * depth)
     return evidence._replace(first_value=first, tail=evidence.tail + tail.astype(jnp.int32))
 
 
@@ -153,6 +154,10 @@ class Stopping:
         cancelled = NOISE_UNITS * self.noise(evidence.first_value)
         return 2 * self.floor(value, evidence) + jnp.minimum(cancelled, IMMATERIAL)
 
+    def is_faint(self, slope: Array, value: Array, evidence: Evidence) -> Array:
+        """Whether a slope over one probe is as small as at a smooth minimum, and so no kink."""
+        return jnp.abs(slope) <= self._eps**0.75 * jnp.minimum(evidence.first_value - value, 1)
+
     def is_negligible(self, reach: Array, gain: Array, value: Array) -> Array:
         """Whether a step of this relative size, which promises `gain`, is not worth taking."""
         stuck = reach <= self._eps / 2
@@ -184,11 +189,14 @@ class Stopping:
         # At a singular minimum of 0, f can go on falling by a steady share for ever.
         counts = (jnp.abs(value) >= progress.zero) | (not self.by_default)
         fell = starting | (counts & (value < progress.mark - self.noise(value)))
-        gained = fell | (counts & (grad_size < progress.grad_mark / 2))
+        extent = max_norm(point.x)
+        # On the way out along a plateau, the gradient can go on halving for ever.
+        inside = extent <= 1.1 * progress.extent
+        gained = fell | (counts & inside & (grad_size < progress.grad_mark / 2))
         in_place = reach <= (self._eps**0.5 if self.by_default else 8 * self._eps)
         idle = progress.idle + jnp.where(in_place, jnp.int32(IDLE_IN_PLACE), 1)
         return progress._replace(
-            extent=jnp.maximum(progress.extent, max_norm(point.x)),
+            extent=jnp.maximum(progress.extent, extent),
             zero=jnp.where(starting, self._eps**2 * jnp.minimum(jnp.abs(value), 1), progress.zero),
             mark=jnp.where(fell, value, progress.mark),
             grad_mark=jnp.where(gained, grad_size, progress.grad_mark),

@@ -100,9 +100,18 @@ def next_index(survey: Survey, held: Array | None) -> Array:
 
 
 def plan_probe(
-    survey: Survey, point: Point, origin: Array, lengths: Array, held: Array | None, box: Box | None
+    survey: Survey,
+    point: Point,
+    origin: Array,
+    lengths: Array,
+    level: Array,
+    held: Array | None,
+    box: Box | None,
 ) -> tuple[Array, Array]:
-    """The move of the current probe, within `lengths`, and the most to lengthen it by."""
+    """The move of the current probe, within `lengths`, and the most to lengthen it by.
+
+    A slope of at most `level` over that move counts as none.
+    """
     x, grad = point.x, point.grad
     seed = _seed(survey, grad, lengths, held)
     direction = seed - dot(survey.overlaps(survey.changes, seed), survey.steps)
@@ -112,7 +121,7 @@ def plan_probe(
     strayed = jnp.abs(origin - x) > jnp.maximum(jnp.abs(x), 1) / 64
     home = jnp.where(strayed, origin - x, jnp.where(jnp.abs(x) > 1, -x, 1))
     slope = dot(grad, direction)
-    backward = jnp.where(slope == 0, dot(home, seed) < 0, slope > 0)
+    backward = jnp.where(jnp.abs(slope) <= level, dot(home, seed) < 0, slope > 0)
     direction = jnp.where(backward, -direction, direction)
     if box is not None:
         ahead, behind = (
