@@ -5,10 +5,17 @@ Usage: python -m programs.runner FIRST_SEED COUNT, with `tests` on the path.
 
 import concurrent.futures
 import faulthandler
+import functools
+import gc
 import os
 import subprocess
 import sys
 from pathlib import Path
+
+import jax
+import numpy as np
+
+from programs.generator import WAYS, draw, draw_problem
 
 SECONDS_EACH = 240
 # Starting JAX takes longer than most programs do.
@@ -16,31 +23,29 @@ PROGRAMS_EACH = 20
 
 
 def check(seed):
-    """In the child: the program under JAX's default flags, and then on the portable path."""
-    import jax
-    import numpy as np
-
-    from programs.generator import draw
-
+    """In the child: the program under JAX's default flags, against the portable path."""
     program = draw(seed)
     jax.config.update("jax_enable_x64", program.x64)
     os.environ["JQN_SINGLE_KERNEL"] = "1"
     found = float(program())
-    os.environ["JQN_SINGLE_KERNEL"] = "0"
-    expected = float(_compiled_quickly(jax.jit(program).lower())())
     # `compat` stops at its gtol, and a solve around a solve at the inner one's noise.
     rough = program.dtype == "float32" or program.entry == "compat" or "solve" in program.wrappers
     tolerance = 2e-3 if rough else 1e-6
+    expected = _reference(seed - seed % WAYS)
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance, equal_nan=False)
 
 
-def _compiled_quickly(lowered):
-    """The reference need not be quick, only quick to compile. Not every XLA has both options."""
+@functools.cache
+def _reference(seed):
+    os.environ["JQN_SINGLE_KERNEL"] = "0"
+    lowered = jax.jit(draw_problem(seed)).lower()
+    # It need not be quick, only quick to compile. Not every XLA has both options.
     plain = {"xla_backend_optimization_level": 0}
     try:
-        return lowered.compile(plain | {"xla_cpu_use_fusion_emitters": False})
+        compiled = lowered.compile(plain | {"xla_cpu_use_fusion_emitters": False})
     except RuntimeError:
-        return lowered.compile(plain)
+        compiled = lowered.compile(plain)
+    return float(compiled())
 
 
 def run_children(seeds):
@@ -75,9 +80,8 @@ def main(first, count):
 
 
 def _child(seeds):
-    import jax
-
     jax.config.update("jax_num_cpu_devices", 2)
+    gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
     for seed in seeds:
         faulthandler.dump_traceback_later(SECONDS_EACH, exit=True)
         check(seed)
