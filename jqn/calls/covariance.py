@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from jqn.common.numerics import PyTree
-from jqn.derivatives.curvature import covariance_of_likelihood, covariance_of_squares
+from jqn.derivatives.curvature import covariance_of_likelihood, scaled_to_residuals, unit_covariance
 from jqn.execution.cache import call_compiled
 from jqn.inputs.objective import Form, Objective
 from jqn.inputs.problem import read_objective
@@ -40,4 +40,4 @@ def _covariance(objective: Objective, point: list[Array], params: list[Array]) -
     x = objective.layout.join(point)
     if objective.residual_count is None:
         return covariance_of_likelihood(objective, x, params)
-    return covariance_of_squares(objective, x, params, objective.residual_count)
+    return scaled_to_residuals(*unit_covariance(objective, x, params), objective.residual_count)

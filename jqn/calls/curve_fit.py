@@ -1,26 +1,24 @@
 """Fit a model to one data set or to thousands, with error bars."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jqn.calls.batch import read_spread
-from jqn.derivatives.curvature import covariance_of_squares
+from jqn.common.settings import is_traced
+from jqn.derivatives.curvature import scaled_to_residuals, unit_covariances
 from jqn.execution.cache import call_compiled
 from jqn.execution.run import solve
 from jqn.inputs import curves
-from jqn.inputs.objective import Objective
 from jqn.inputs.problem import read_problem
 from jqn.inputs.squares import SumOfSquares
 from jqn.inputs.unknowns import read_unknowns
 from jqn.results.fit import Fit
-
-# The entries of Jacobians that a batch holds at once for its covariances: a CPU's cache full.
-JACOBIAN_ENTRIES = 2**16
 
 
 def curve_fit(
@@ -90,44 +88,22 @@ def curve_fit(
         **options,
     )
     result = solve(problem, own, spread if batched else read_spread())
-    rows = own[1 : 1 + len(problem.params)]
-    settings = rows, omit, bool(absolute_sigma)
-    cov = call_compiled(
-        _covariances, problem.objective, problem.params, result.x, result.aux, *settings
-    )
+    unit = result.hess_inv
+    # LM has left it behind, but with no derivatives.
+    if not problem.options.method._linearises or is_traced(result.x):
+        rows = own[1 : 1 + len(problem.params)]
+        unit = call_compiled(unit_covariances, problem.objective, problem.params, result.x, rows)
+    cov = unit
+    if not absolute_sigma:
+        cov = _scaled(unit, result.fun, result.aux, problem.objective.residual_count, omit)
     return Fit(cov, result.aux, dataclasses.replace(result, aux=None), names)
 
 
-def _covariances(
-    objective: Objective,
-    params: list[Array],
-    x: Array,
-    residuals: Array,
-    own: tuple[bool, ...],
-    omit: bool,
-    absolute: bool,
-) -> Array:
-    size = objective.residual_count or 0
+@functools.partial(jax.jit, static_argnames=("count", "omit"))
+def _scaled(unit: Array, cost: Array, gaps: Array, count: Any, omit: bool) -> Array:
+    def of_one(unit: Array, cost: Array, gaps: Array) -> Array:
+        # A complex point has two residuals.
+        omitted = jnp.sum(jnp.isnan(gaps)) * (count // gaps.size) if omit else 0
+        return scaled_to_residuals(unit, cost, count - omitted)
 
-    def of_one(x: Array, residuals: Array, rows: dict[int, Array]) -> Array:
-        count: Any = size
-        if omit:
-            count -= jnp.sum(jnp.isnan(residuals)) * (size // residuals.size)
-        its_params = [rows.get(k, param) for k, param in enumerate(params)]
-        flat = objective.layout.join([x])
-        return covariance_of_squares(objective, flat, its_params, count, absolute)
-
-    if x.ndim == 1:
-        return of_one(x, residuals, {})
-    rows = x, residuals, {k: param for k, param in enumerate(params) if own[k]}
-    together = max(1, JACOBIAN_ENTRIES // (size * x.shape[1])) if isinstance(size, int) else None
-    if jax.default_backend() != "cpu" and together:
-        together *= 2**10
-    if together is None or not isinstance(x.shape[0], int) or x.shape[0] <= together:
-        return jax.vmap(of_one)(*rows)
-    # Equal parts, so that they share one program.
-    parts = -(-len(x) // together)
-    together = -(-len(x) // parts)
-    picks = jnp.minimum(jnp.arange(parts * together), len(x) - 1).reshape(parts, together)
-    found = lax.map(lambda k: jax.vmap(of_one)(*jax.tree.map(lambda v: v[k], rows)), picks)
-    return found.reshape(-1, *found.shape[2:])[: len(x)]
+    return (jax.vmap(of_one) if cost.ndim else of_one)(unit, cost, gaps)

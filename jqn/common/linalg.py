@@ -1,9 +1,14 @@
 """Small factorisations as plain loops, which fit in one kernel and batch on any device."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn.common.numerics import divide, dot, root
+
+# Columns of unit length that differ by less than this many rounding units are one column.
+ROUNDING_UNITS = 32
 
 
 def row_of(rows: Array, index: Array) -> Array:
@@ -16,9 +21,9 @@ def with_row(rows: Array, index: Array, row: Array) -> Array:
 
 def lengths_of(rows: Array) -> Array:
     """The Euclidean length of each row, even if its square is out of range."""
-    largest = jnp.max(jnp.abs(rows), axis=1)
-    unit = rows * divide(jnp.ones_like(largest), largest)[:, None]
-    return largest * root(jnp.sum(unit**2, axis=1))
+    size = lax.stop_gradient(jnp.sum(jnp.abs(rows), axis=1))
+    unit = rows * divide(jnp.ones_like(size), size)[:, None]
+    return size * root(jnp.sum(unit**2, axis=1))
 
 
 def cholesky(matrix: Array) -> Array:
@@ -46,21 +51,51 @@ def solve_triangle(matrix: Array, b: Array, *, lower: bool, unit: bool = False) 
     return lax.fori_loop(jnp.int32(0), jnp.int32(n), fill, jnp.zeros_like(b))
 
 
-def triangle_of(columns: Array) -> Array:
-    """R in `A = QR`, for the A whose columns are the rows given, by modified Gram–Schmidt.
+def solve_definite(matrix: Array, b: Array) -> tuple[Array, Array]:
+    """The solution, by Gauss–Jordan, and the least pivot: if that is positive, so is `matrix`."""
+    places = lax.iota(jnp.int32, len(b))
 
-    Unlike a factor of AᵀA, it keeps the digits of A.
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, b, least = carry
+        row = row_of(matrix, k)
+        pivot = row_of(row, k)
+        shares = divide(row_of(matrix.T, k) - (places == k).astype(b.dtype), pivot)
+        return matrix - jnp.outer(shares, row), b - shares * row_of(b, k), jnp.minimum(least, pivot)
+
+    first = matrix, b, matrix[0, 0]
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(b)), eliminate, first)[1:]
+
+
+def inverse_root(columns: Array, units: Array, damping: Any) -> Array:
+    """A triangle W with `WᵀW = (AᵀA + damping·I)⁻¹`. Column k of A is `units[k]·columns[k]`.
+
+    This is modified Gram–Schmidt on the rows of the identity, under the inner product of that
+    matrix. Applying A and then Aᵀ keeps the digits that forming AᵀA would lose.
     """
     n = len(columns)
     places = lax.iota(jnp.int32, n)
 
-    def fill(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, upper = carry
-        column = row_of(rest, k)
-        overlaps = jnp.where(places >= k, dot(rest, column), 0)
-        square = row_of(overlaps, k)
-        rest = rest - jnp.outer(divide(overlaps, square), column)
-        return rest, with_row(upper, k, divide(overlaps, jnp.sqrt(square)))
+    def sweep(k: Array, W: Array) -> Array:
+        row = row_of(W, k)
+        overlaps = dot(W, units * dot(columns, dot(units * row, columns)) + damping * row)
+        square = jnp.maximum(row_of(overlaps, k), damping * dot(row, row))
+        shares = jnp.where(places > k, overlaps / square, 0)
+        return with_row(W - jnp.outer(shares, row), k, row / jnp.sqrt(square))
 
-    first = columns, jnp.zeros((n, n), columns.dtype)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), fill, first)[1]
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n), sweep, jnp.eye(n, dtype=columns.dtype))
+
+
+def inverse_gram(columns: Array, lengths: Array, eps: float) -> Array:
+    """`(AᵀA)⁻¹`, with infinities for each column that the others can make up to rounding."""
+    units = divide(jnp.ones_like(lengths), lax.stop_gradient(lengths))
+    # Damping at the level of rounding makes the inverse exist, and shows in the entries that
+    # depend on it.
+    ridge = ROUNDING_UNITS * eps
+    W = inverse_root(columns, units, ridge**2)
+    inverse = dot(W.T, W)
+    dependent = jnp.sum((ridge * inverse) ** 2, axis=1) > jnp.sum(W**2, axis=0) / 10
+    return with_infinities(units[:, None] * inverse * units[None, :], dependent)
+
+
+def with_infinities(covariance: Array, undetermined: Array) -> Array:
+    return jnp.where(undetermined[:, None] | undetermined[None, :], jnp.inf, covariance)

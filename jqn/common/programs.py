@@ -1,6 +1,7 @@
 """Traced programs: make them, look inside them, and swap operations in them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -74,7 +75,8 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def rewrite(jaxpr: Jaxpr, rules: Rules) -> Jaxpr:
-    """`jaxpr` with every equation that has a rule replaced. No rule may close over an array."""
+    """`jaxpr` with every equation that has a rule replaced, and so on within what replaces it,
+    but for the operation itself. No rule may close over an array."""
     if not any(map(rules, equations(jaxpr))):
         return jaxpr
     kept: list[JaxprEqn] = []
@@ -91,11 +93,18 @@ def rewrite(jaxpr: Jaxpr, rules: Rules) -> Jaxpr:
             continue
         # A new function each time, so that no two replacements share variables.
         traced = jax.make_jaxpr(lambda *v, rule=rule: rule(*v))(*(v.aval for v in equation.invars))
-        inner = rewrite(traced.jaxpr, rules)
+        inner = rewrite(traced.jaxpr, functools.partial(_unless_like, equation, rules))
         aliases.update(zip(inner.invars, resolve(equation.invars), strict=True))
         kept += [step.replace(invars=resolve(step.invars)) for step in inner.eqns]
         aliases.update(zip(equation.outvars, resolve(inner.outvars), strict=True))
     return jaxpr.replace(eqns=kept, outvars=resolve(jaxpr.outvars))
+
+
+def _unless_like(replaced: JaxprEqn, rules: Rules, equation: JaxprEqn) -> Rule | None:
+    same = equation.primitive is replaced.primitive and equation.params == replaced.params
+    return (
+        None if same and types_of(equation.invars) == types_of(replaced.invars) else rules(equation)
+    )
 
 
 def _rewrite_within(value: Any, rules: Rules) -> Any:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn.common.lapack import one_at_a_time
-from jqn.common.linalg import lengths_of, solve_triangle, triangle_of
+from jqn.common.linalg import inverse_gram, with_infinities
 from jqn.common.numerics import divide, dot, max_norm
 from jqn.inputs.objective import Objective
 
-# Columns of unit length that differ by less than this many rounding units are one column.
-ROUNDING_UNITS = 32
+# The entries of Jacobians that a batch holds at once: a CPU's cache full.
+JACOBIAN_ENTRIES = 2**16
 
 
 class Principal(NamedTuple):
@@ -65,31 +65,42 @@ def covariance_of_likelihood(objective: Objective, x: Array, params: list[Array]
     projector = along_loose(jnp.ones_like(scale))
     inverse = one_at_a_time(jnp.linalg.inv)(mended) - projector
     undetermined = jnp.diag(projector) > max(1e-10, 100 * objective.value_eps)
-    return _with_infinities(scale[:, None] * inverse * scale[None, :], undetermined)
+    return with_infinities(scale[:, None] * inverse * scale[None, :], undetermined)
 
 
-def covariance_of_squares(
-    objective: Objective, x: Array, params: list[Array], count: Any, absolute: bool = False
-) -> Array:
-    """`s²(JᵀJ)⁻¹` for `count` residuals, with `s² = 1` if their errors are `absolute`."""
+def unit_covariance(objective: Objective, x: Array, params: list[Array]) -> tuple[Array, Array]:
+    """`(JᵀJ)⁻¹`, which is the covariance if each residual has an error of 1; and the cost."""
     point = objective(x, params, linearise=True)
     assert point.linear is not None
-    lengths = lax.stop_gradient(lengths_of(point.linear.columns))
-    units = divide(jnp.ones_like(lengths), lengths)
-    # A ridge at the level of rounding makes the inverse exist. Where a variance leans on that
-    # ridge, the data do not determine the unknown.
-    ridge = ROUNDING_UNITS * objective.value_eps
-    identity = jnp.eye(x.size, dtype=x.dtype)
-    stacked = jnp.hstack([units[:, None] * point.linear.columns, ridge * identity])
-    root = solve_triangle(triangle_of(stacked), identity, lower=False)
-    inverse = dot(root, root.T)
-    undetermined = jnp.sum((ridge * inverse) ** 2, axis=1) > jnp.diag(inverse) / 10
-    if not absolute:
-        freedom = jnp.asarray(count - x.size, x.dtype)
-        undetermined |= freedom <= 0
-        inverse *= 2 * point.value / jnp.maximum(freedom, 1)
-    return _with_infinities(units[:, None] * inverse * units[None, :], undetermined)
+    _, columns, lengths = point.linear
+    return inverse_gram(columns, lengths, objective.value_eps), point.value
 
 
-def _with_infinities(covariance: Array, undetermined: Array) -> Array:
-    return jnp.where(undetermined[:, None] | undetermined[None, :], jnp.inf, covariance)
+def unit_covariances(
+    objective: Objective, params: list[Array], x: Array, own: tuple[bool, ...]
+) -> Array:
+    """That of a vector `x`, or of each of its rows, which has its `own` rows of some `params`."""
+
+    def of_one(x: Array, rows: dict[int, Array]) -> Array:
+        its_params = [rows.get(k, param) for k, param in enumerate(params)]
+        return unit_covariance(objective, objective.layout.join([x]), its_params)[0]
+
+    if x.ndim == 1:
+        return of_one(x, {})
+    rows = x, {k: param for k, param in enumerate(params) if own[k]}
+    entries = x.size * (objective.residual_count or 0)
+    most = JACOBIAN_ENTRIES * (1 if jax.default_backend() == "cpu" else 2**10)
+    if not isinstance(entries, int) or entries <= most:
+        return jax.vmap(of_one)(*rows)
+    # Equal parts, so that they share one program.
+    parts = min(-(-entries // most), len(x))
+    picks = jnp.minimum(jnp.arange(parts * -(-len(x) // parts)), len(x) - 1).reshape(parts, -1)
+    found = lax.map(lambda k: jax.vmap(of_one)(*jax.tree.map(lambda v: v[k], rows)), picks)
+    return found.reshape(-1, *found.shape[2:])[: len(x)]
+
+
+def scaled_to_residuals(covariance: Array, cost: Array, count: Any) -> Array:
+    """A unit covariance, for the error that `count` residuals of this `cost` show."""
+    freedom, known = jnp.asarray(count - len(covariance), cost.dtype), ~jnp.isinf(covariance)
+    scaled = jnp.where(known, covariance, 0) * (2 * cost / jnp.maximum(freedom, 1))
+    return jnp.where(known & (freedom > 0), scaled, jnp.inf)

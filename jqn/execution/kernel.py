@@ -40,10 +40,10 @@ _OPERATION_NAMES = """
     broadcast_in_dim cbrt ceil clamp complex concatenate conj convert_element_type copy cos cosh
     cumsum digamma div dot_general dynamic_slice dynamic_update_slice empty empty2 eq erf erfc exp
     exp2 expm1 floor gather ge gt imag integer_pow iota is_finite le lgamma log log1p logistic lt
-    max min mul ne neg not one_minus_square or pad platform_index polynomial pow real reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh tile transpose unstack xor
+    max min mul ne neg not one_minus_square optimization_barrier or pad platform_index polynomial
+    pow real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round
+    rsqrt select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack xor
 """
 OPERATIONS = frozenset(_OPERATION_NAMES.split())
 

@@ -142,7 +142,7 @@ def conclude(problem: Problem, state: State) -> Result:
         x=point.x,
         fun=point.value,
         jac=point.grad,
-        hess_inv=method.hess_inv(state.memory),
+        hess_inv=method._inverse(state.memory, point.linear, problem.objective.value_eps),
         nit=state.nit,
         nfev=state.nfev,
         status=state.status,

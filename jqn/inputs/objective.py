@@ -16,7 +16,8 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jqn.common.lapack import factorises, one_at_a_time
-from jqn.common.numerics import PyTree, dot
+from jqn.common.linalg import lengths_of
+from jqn.common.numerics import PyTree, dot, when
 from jqn.common.programs import Program, equations, trace, with_inputs, without_arrays
 from jqn.inputs.fingerprint import fingerprint, has_rules_of_its_own, take_out_numbers
 from jqn.inputs.skeleton import Skeleton, is_array, shape_of
@@ -125,7 +126,9 @@ class Objective:
         else:
             residuals, columns, output = _forward(residuals_at, x)
         value, grad = half_square(residuals), dot(columns, residuals)
-        linear = Linearisation(residuals, columns)
+        # Behind a branch, XLA reads the Jacobian, and does not compute it again.
+        lengths = when(jnp.isfinite(value), lambda: lengths_of(columns), jnp.zeros_like(x))
+        linear = Linearisation(residuals, columns, lengths)
         return Point(self.layout.rounded(x), value, grad, output.aux, linear)
 
 

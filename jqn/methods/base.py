@@ -43,6 +43,7 @@ class Linearisation(NamedTuple):
 
     residuals: Array
     columns: Array
+    lengths: Array  # of those rows
 
 
 class Method(abc.ABC):
@@ -101,6 +102,10 @@ class Method(abc.ABC):
     ) -> tuple[Array, Array]:
         """`direction`, and whether the curvature behind it is measured and not just estimated."""
         return self.direction(memory, site), jnp.array(False)
+
+    def _inverse(self, memory: Any, linear: Linearisation | None, eps: float) -> Array | None:
+        """`hess_inv`, where f is rounded to `eps`."""
+        return self.hess_inv(memory)
 
     def _absorb(
         self,

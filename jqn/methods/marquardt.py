@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.linalg import cholesky, lengths_of, solve_triangle, triangle_of
+from jqn.common.linalg import inverse_gram, inverse_root, solve_definite
 from jqn.common.numerics import divide, dot, epsilon, max_norm, select, when
 from jqn.common.settings import settings
 from jqn.methods.base import MAX_DENSE_SIZE, Linearisation, Method, Site, Step
@@ -75,26 +75,27 @@ class LevenbergMarquardt(Method):
         damping = jnp.maximum(memory.damping, 16 * eps**2)
         if held is not None:
             units = jnp.where(held, 0, units)
-        stacked = jnp.hstack([units[:, None] * linear.columns, jnp.sqrt(damping) * identity])
-        inverse = solve_triangle(triangle_of(stacked), identity, lower=False)
-        whitened = dot(units * site.grad, inverse)
+        W = inverse_root(linear.columns, units, damping)
+        whitened = dot(W, units * site.grad)
 
         def with_S() -> Array:
             # In the coordinates where JᵀJ + λD is the identity, so that no digits are lost.
-            free = inverse * (units > 0)[:, None].astype(units.dtype)
-            factor = cholesky(identity + dot(free.T, dot(memory.S, free)))
-            solved = solve_triangle(factor.T, whitened, lower=True)
-            solved = solve_triangle(factor, solved, lower=False)
+            free = W * (units > 0)[None, :].astype(units.dtype)
+            solved, pivot = solve_definite(identity + dot(dot(free, memory.S), free.T), whitened)
             # Near singular, the sum would send the step far out.
-            return jnp.where(jnp.all(jnp.sum(factor * identity, 0) > 0.1), solved, whitened)
+            return jnp.where(pivot > 0.01, solved, whitened)
 
-        step = -dot(inverse, when(memory.use_S, with_S, whitened))
+        step = -dot(when(memory.use_S, with_S, whitened), W)
         bend = jnp.where(units > 0, memory.bend, 0)
-        step = units * _round_the_bend(step, memory.last, dot(inverse, dot(bend, inverse)))
+        step = units * _round_the_bend(step, memory.last, dot(dot(W, bend), W))
         # J alone shows the curvature if no direction leans on the damping, or on rounding.
-        variances = jnp.sum(inverse**2, axis=1)
+        variances = jnp.sum(W**2, axis=0)
         lean = max_norm(variances if held is None else jnp.where(held, 0, variances))
         return step, lean * jnp.maximum(4 * damping, 100 * eps) < 1
+
+    def _inverse(self, memory: MarquardtMemory, linear: Linearisation | None, eps: float) -> Array:
+        assert linear is not None
+        return inverse_gram(linear.columns, linear.lengths, eps)
 
     def _absorb(
         self,
@@ -126,9 +127,8 @@ class LevenbergMarquardt(Method):
         agreement = divide(change, jnp.where(memory.use_S, full, plain))
         damping = _next_damping(memory.damping, agreement, step.sBs, slope, dot(s, s))
 
-        turn = after.columns - before.columns
-        z = divide(dot(turn, new_r), scales)
-        bend = divide(dot(after.columns, dot(step.s, turn)), scales)
+        z = divide(dot(after.columns, new_r) - dot(before.columns, new_r), scales)
+        bend = divide(dot(after.columns, dot(step.s, after.columns) - Js), scales)
         use_S = jnp.abs(change - full) < jnp.abs(change - plain)
         learnt = MarquardtMemory(scales, _secant_update(S, s, y, z, Ss), damping, use_S, s, bend)
         return select(taken, learnt, memory)
@@ -136,7 +136,7 @@ class LevenbergMarquardt(Method):
 
 def _scales(memory: MarquardtMemory, linear: Linearisation) -> Array:
     """√D, from the lengths of J's columns."""
-    lengths = lengths_of(linear.columns)
+    lengths = linear.lengths
     # A length from too long ago would freeze its unknown, even at the least damping.
     most = jnp.where(lengths > 0, lengths / epsilon(lengths) ** 0.5, jnp.inf)
     return jnp.clip(memory.scales, lengths, most)

@@ -24,6 +24,7 @@ class Result:
         fun: the value at `x`.
         jac: the gradient at `x`, structured like it.
         hess_inv: the estimate of the inverse Hessian over the flattened unknowns, or None.
+            For LM it is `(JᵀJ)⁻¹`, with infinities for an unknown that J does not determine.
         nit: accepted steps.
         nfev: evaluations of the value and gradient.
         status: a `jqn.Status` code.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.numerics import divide, dot, max_norm, norm, select, when, when_with_data
+from jqn.common.numerics import divide, dot, max_norm, norm, when, when_with_data
 from jqn.methods import Method, Step
 from jqn.results.history import empty_history, record
 from jqn.results.status import Status
@@ -91,8 +91,9 @@ class Solver:
             lambda: self.stalls.conclude_survey(*self.stalls.read_probe(state, new)),
             lambda: self.judge(state, new, trial),
         )
-        state = self.move(state, before, new, trial, outcome)
         state = self.learn(state, before, new, outcome)
+        state = self.move(state, before, new, trial, outcome)
+        state = when(outcome.afresh, lambda: self.restart(state), state)
         state, aimed, certain = self.aim(state, before, trial, outcome)
         state = self.stalls.look_for_stall(state, outcome, aimed, certain)
         state = self.apply_limits(state)
@@ -117,44 +118,8 @@ class Solver:
         outcome = Outcome(accepted, searching & verdict.gave_up, accepted, afresh)
         return state._replace(line=line), outcome
 
-    def move(
-        self, state: State, before: State, new: Point, trial: Trial, outcome: Outcome
-    ) -> State:
-        """Go to an accepted point or to the start, and apply the tests that it may meet."""
-        stopping, starting, accepted = self.stopping, before.is_in(Phase.STARTING), outcome.accepted
-        moved, nit = accepted | starting, state.nit + accepted.astype(jnp.int32)
-        grad = free_part(self.box, new.x, new.grad)
-        grad_size, reach = max_norm(grad), trial.step * before.line.reach
-        progress, evidence = when(
-            moved,
-            lambda: (
-                stopping.track(state.progress, new, grad_size, reach, starting),
-                note_point(state.evidence, new, starting),
-            ),
-            (state.progress, state.evidence),
-        )
-        finite = jnp.isfinite(new.value + dot(new.grad, before.line.direction) + progress.radius)
-        stepped = accepted & before.is_in(Phase.SEARCHING) & ~outcome.gave_up
-        stepped &= ~jnp.asarray(before.line.is_bent())
-        tests = [
-            (starting & ~finite, Status.NONFINITE_START),
-            (accepted & stopping.has_escaped(progress, new), Status.UNBOUNDED),
-            *stopping.tolerances_met(before.point, new, grad_size, moved, stepped),
-        ]
-        history = state.history
-        if history is not None:
-            history = record(history, moved, nit, new.x, new.value, norm(grad), trial.step)
-        return state.led_to(Phase.SEARCHING, moved)._replace(
-            point=select(moved, new, state.point),
-            progress=progress,
-            evidence=evidence,
-            nit=nit,
-            status=first_status(tests, state.status),
-            history=history,
-        )
-
     def learn(self, state: State, before: State, new: Point, outcome: Outcome) -> State:
-        """Teach the method a step or a probe, or restart it."""
+        """Teach the method a step or a probe."""
         old, line, searched = before.point, before.line, before.is_in(Phase.SEARCHING)
 
         def taught() -> Any:
@@ -171,16 +136,52 @@ class Solver:
             step = Step(s, y, jnp.where(searched, sBs, dot(s, y)))
             return self.method._absorb(state.memory, step, old.linear, new.linear, searched)
 
-        def restarted() -> Any:
-            grad = free_part(self.box, state.point.x, state.point.grad)
-            return self.method.restart(
-                memory, first_diagonal(state.progress, state.point.x, grad, self.box)
-            )
-
         # A given H is changed by nothing but the method's own steps, as in the textbooks.
         instructive = outcome.instructive if self.hess_inv0 is None else outcome.accepted
-        memory = when(instructive, taught, state.memory)
-        return state._replace(memory=when(outcome.afresh, restarted, memory))
+        return state._replace(memory=when(instructive, taught, state.memory))
+
+    def move(
+        self, state: State, before: State, new: Point, trial: Trial, outcome: Outcome
+    ) -> State:
+        """Go to an accepted point or to the start, and apply the tests that it may meet."""
+        stopping, starting, accepted = self.stopping, before.is_in(Phase.STARTING), outcome.accepted
+        moved, nit = accepted | starting, state.nit + accepted.astype(jnp.int32)
+        grad = free_part(self.box, new.x, new.grad)
+        grad_size, reach = max_norm(grad), trial.step * before.line.reach
+        point, progress, evidence = when(
+            moved,
+            lambda: (
+                new,
+                stopping.track(state.progress, new, grad_size, reach, starting),
+                note_point(state.evidence, new, starting),
+            ),
+            (state.point, state.progress, state.evidence),
+        )
+        finite = jnp.isfinite(new.value + dot(new.grad, before.line.direction) + progress.radius)
+        stepped = accepted & before.is_in(Phase.SEARCHING) & ~outcome.gave_up
+        stepped &= ~jnp.asarray(before.line.is_bent())
+        tests = [
+            (starting & ~finite, Status.NONFINITE_START),
+            (accepted & stopping.has_escaped(progress, new), Status.UNBOUNDED),
+            *stopping.tolerances_met(before.point, new, grad_size, moved, stepped),
+        ]
+        history = state.history
+        if history is not None:
+            history = record(history, moved, nit, new.x, new.value, norm(grad), trial.step)
+        return state.led_to(Phase.SEARCHING, moved)._replace(
+            point=point,
+            progress=progress,
+            evidence=evidence,
+            nit=nit,
+            status=first_status(tests, state.status),
+            history=history,
+        )
+
+    def restart(self, state: State) -> State:
+        """Give the method a diagonal H that suits the point."""
+        x, grad = state.point.x, free_part(self.box, state.point.x, state.point.grad)
+        diagonal = first_diagonal(state.progress, x, grad, self.box)
+        return state._replace(memory=self.method.restart(state.memory, diagonal))
 
     def aim(
         self, state: State, before: State, last: Trial, outcome: Outcome

@@ -26,14 +26,14 @@ def test_a_run_starts_searches_and_surveys():
         phases.append(Phase(int(state.phase)))
         state = trip(state)
     assert phases[:2] == [Phase.STARTING, Phase.SEARCHING]
-    assert phases.count(Phase.SURVEYING) == 3
+    assert [v for v in phases if v > Phase.SEARCHING] == [Phase.STALLED] + 2 * [Phase.PROBED]
     assert state.status == Status.CONVERGED
 
 
 def test_a_survey_measures_the_inverse_hessian():
     solver, state = begin(np.linalg.solve(A, B))
-    state = state._replace(phase=np.int32(Phase.SURVEYING), point=solver.evaluate(state.point.x))
-    state, trip = state._replace(survey=state.survey._replace(due=np.True_)), jax.jit(solver.trip)
+    state = state._replace(phase=np.int32(Phase.STALLED), point=solver.evaluate(state.point.x))
+    trip = jax.jit(solver.trip)
     for _ in range(3):
         state = trip(state)
     close(state.survey.steps.T @ state.survey.steps, np.linalg.inv(A))
@@ -47,7 +47,8 @@ def test_judge_accepts_the_minimum_of_a_line_and_move_goes_there():
     for share, wanted in ((5.0, False), (1.0, True)):
         step = share * (B @ d) / (d @ A @ d)
         before, new = state._replace(line=state.line._replace(step=step)), solver.evaluate(step * d)
-        judged, trial, outcome = jax.jit(solver.judge)(before, new)
+        trial = jax.jit(solver.measure)(before, new)
+        judged, outcome = jax.jit(solver.judge)(before, new, trial)
         moved = jax.jit(solver.move)(judged, before, new, trial, outcome)
         assert (outcome.accepted, moved.nit) == (wanted, wanted)
         close(moved.point.x, wanted * step * d)

@@ -23,8 +23,11 @@ def product_rule(equation: JaxprEqn) -> Rule | None:
     dimensions = equation.params["dimension_numbers"]
     summed = math.prod(a.shape[axis] for axis in dimensions[0][0])
     fits = out.size * summed <= MOST_PRODUCTS and a.dtype == b.dtype == out.dtype
-    if not fits or out.dtype.kind not in "fc" or is_matrix_vector(equation):
+    if not fits or out.dtype.kind not in "fc":
         return None
+    if is_matrix_vector(equation):
+        inner = a.shape == b.shape == (summed,) and summed > MOST_SUMMED
+        return (lambda a, b: [jnp.sum(a * b)]) if inner else None
     return functools.partial(_product, dimensions)
 
 
@@ -46,9 +49,12 @@ def is_matrix_vector(product: JaxprEqn) -> bool:
 def _sum(axes: list[int], terms: Array) -> list[Array]:
     free = [axis for axis in range(terms.ndim) if axis not in axes]
     shape = [terms.shape[axis] for axis in free]
+    if math.prod(shape) == 1:
+        # In two halves, since XLA turns a product with one row back into a sum.
+        half, terms = terms.size // 2, terms.ravel()
+        halves = terms[: 2 * half].reshape(2, half) @ jnp.ones(half, terms.dtype)
+        return [(jnp.sum(halves) + jnp.sum(terms[2 * half :])).reshape(shape)]
     ones = jnp.ones(terms.size // math.prod(shape), terms.dtype)
-    if not free:
-        return [terms.ravel() @ ones]
     if axes[0] == 0:
         return [(ones @ terms.transpose(*axes, *free).reshape(ones.size, -1)).reshape(shape)]
     return [(terms.transpose(*free, *axes).reshape(-1, ones.size) @ ones).reshape(shape)]
