@@ -1,11 +1,13 @@
 """Small factorisations as plain loops, which fit in one kernel and batch on any device."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jqn.common.numerics import divide, dot, root
+from jqn.common.numerics import T, divide, dot, root
 
 # Columns of unit length that differ by less than this many rounding units are one column.
 ROUNDING_UNITS = 32
@@ -17,6 +19,11 @@ def row_of(rows: Array, index: Array) -> Array:
 
 def with_row(rows: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
+def _repeat(count: int, step: Callable[[Array, T], T], first: T) -> T:
+    """A loop whose length JAX knows, so that it has a reverse derivative."""
+    return lax.fori_loop(np.int32(0), np.int32(count), step, first)
 
 
 def lengths_of(rows: Array) -> Array:
@@ -34,7 +41,7 @@ def cholesky(matrix: Array) -> Array:
         rest = row_of(matrix, k) - dot(row_of(upper.T, k), upper)
         return with_row(upper, k, jnp.where(places >= k, rest / jnp.sqrt(row_of(rest, k)), 0))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), fill, jnp.zeros_like(matrix))
+    return _repeat(len(matrix), fill, jnp.zeros_like(matrix))
 
 
 def solve_triangle(matrix: Array, b: Array, *, lower: bool, unit: bool = False) -> Array:
@@ -48,7 +55,7 @@ def solve_triangle(matrix: Array, b: Array, *, lower: bool, unit: bool = False) 
         rest = row_of(b, k) - dot(jnp.where(places < k if lower else places > k, row, 0), found)
         return with_row(found, k, rest if unit else rest / row_of(row, k))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), fill, jnp.zeros_like(b))
+    return _repeat(n, fill, jnp.zeros_like(b))
 
 
 def solve_definite(matrix: Array, b: Array) -> tuple[Array, Array]:
@@ -63,7 +70,7 @@ def solve_definite(matrix: Array, b: Array) -> tuple[Array, Array]:
         return matrix - jnp.outer(shares, row), b - shares * row_of(b, k), jnp.minimum(least, pivot)
 
     first = matrix, b, matrix[0, 0]
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(b)), eliminate, first)[1:]
+    return _repeat(len(b), eliminate, first)[1:]
 
 
 def inverse_root(columns: Array, units: Array, damping: Any) -> Array:
@@ -82,7 +89,7 @@ def inverse_root(columns: Array, units: Array, damping: Any) -> Array:
         shares = jnp.where(places > k, overlaps / square, 0)
         return with_row(W - jnp.outer(shares, row), k, row / jnp.sqrt(square))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), sweep, jnp.eye(n, dtype=columns.dtype))
+    return _repeat(n, sweep, jnp.eye(n, dtype=columns.dtype))
 
 
 def inverse_gram(columns: Array, lengths: Array, eps: float) -> Array:

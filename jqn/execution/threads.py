@@ -19,9 +19,11 @@ from jqn.execution.plan import Plan
 from jqn.results.bars import draw_batch
 
 # A span should take long beside a call from Python, and short beside a person's patience.
-SHORTEST_SECONDS, LONGEST_SECONDS = 5e-4, 0.1
+SHORTEST_SECONDS, LONGEST_SECONDS = 1e-3, 0.1
 # Starting threads and joining their results takes about half of this.
 WORTH_THREADS_SECONDS = 2e-3
+# A call copies this many entries in less time than `device_put` takes to start.
+COPIED_ENTRIES = 2**14
 
 
 @dataclasses.dataclass
@@ -43,13 +45,18 @@ class SpanProgram:
             and not (progress and self.count)
         ):
             return self.run_span(arrays, 0, self.count)
-        return _Job(self, jax.device_put(arrays), progress).run()
+        arrays = [jax.device_put(v) if _is_costly_to_pass(v) else v for v in arrays]
+        return _Job(self, arrays, progress).run()
 
     def run_span(self, arrays: list[Any], first: int, length: int) -> PyTree:
         began = time.perf_counter()
         rows = jax.block_until_ready(self.call(arrays, np.int32(first), np.int32(length)))
         self.seconds = (time.perf_counter() - began) / max(length, 1)
         return rows
+
+
+def _is_costly_to_pass(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.size > COPIED_ENTRIES
 
 
 class _Job:
