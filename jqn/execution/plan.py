@@ -23,8 +23,10 @@ TINY_ENTRIES = 2**12
 # Lanes fill a CPU's vector units from 16 on. They should stay within its cache, and past 256
 # the last runs of a batch leave too many idle.
 CPU_LANES, CPU_BYTES = (16, 256), 2**22
-# On an accelerator a launch costs more than the work, so lanes take a share of its memory.
-ACCELERATOR_LANES, ACCELERATOR_BYTES = 2**16, 2**30
+# On an accelerator a launch costs more than the work, so it takes many more.
+ACCELERATOR_LANES = 2**16
+# A small share of any device's memory.
+MOST_BYTES = 2**30
 
 
 class Kernel(enum.Enum):
@@ -59,44 +61,46 @@ def choose_plan(
     """
     most = min(filter(None, (most_lanes, count if isinstance(count, int) else None, 2**30)))
     if machine.platform != "cpu":
-        lanes = min(most, ACCELERATOR_LANES, max(1, ACCELERATOR_BYTES // _bytes_per_lane(stages)))
+        lanes = 1 if count is None else min(most, ACCELERATOR_LANES, _lanes_in(MOST_BYTES, stages))
         apart = isinstance(count, int) and lanes == count > 1
-        return Plan(
-            Kernel.NONE, 1 if count is None else lanes, surveys_apart=apart
-        ), stages.rewritten(all_at_once)
+        return Plan(Kernel.NONE, lanes, surveys_apart=apart), stages.rewritten(all_at_once)
 
-    objective = stages.evaluate.program.jaxpr
-    # A user's callback may not expect to be called from two threads.
-    calls_back = any(
-        "callback" in e.params or e.effects for p in stages.programs for e in equations(p.jaxpr)
-    )
-    workers = 1 if calls_back or count is None else min(machine.cores, most)
-    kernel, fused = Kernel.NONE, stages
-    if machine.kernels and kernels_allowed():
-        fused = stages.rewritten(substitute)
-        if all(fits_one_kernel(program.jaxpr) for program in fused.programs):
-            kernel = Kernel.RUN
-        elif all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.request, fused.advance)):
-            kernel = Kernel.SOLVER
+    heavy = _multiplies_by_a_large_matrix(stages.evaluate.program.jaxpr, shared or [])
+    kernel, fused = _largest_kernel(stages, machine, whole=not heavy)
+    if count is None:
+        plain = machine.eager and kernel is Kernel.RUN and _is_tiny(stages)
+        return Plan(kernel, 1, optimise=not plain), fused
+    workers = 1 if _calls_back(stages) else min(machine.cores, most)
+    if kernel is Kernel.RUN or not _gains_side_by_side(stages, heavy):
+        return Plan(kernel, 1, workers), fused
+    fewest, widest = CPU_LANES
+    lanes = min(max(_lanes_in(CPU_BYTES, stages), fewest), widest, _lanes_in(MOST_BYTES, stages))
+    return Plan(kernel, min(lanes, max(1, most // workers)), workers), fused
 
-    heavy = _multiplies_by_a_large_matrix(objective, shared or [])
-    if kernel is Kernel.RUN and not heavy:
-        lone = machine.eager and count is None
-        return Plan(kernel, 1, workers, optimise=not (lone and _is_tiny(stages))), fused
-    if kernel is not Kernel.NONE:
-        kernel, stages = (
-            Kernel.SOLVER,
-            dataclasses.replace(stages, request=fused.request, advance=fused.advance),
-        )
-    # Side by side, factorisations gain nothing, and neither do arrays that are long already.
-    long = max(_entries(objective), default=0) > MAX_ENTRIES and not heavy
-    if count is None or long or any(factorises(program.jaxpr) for program in stages.programs):
-        return Plan(kernel, 1, workers), stages
-    lanes = min(max(CPU_BYTES // _bytes_per_lane(stages), CPU_LANES[0]), CPU_LANES[1])
-    lanes = min(
-        lanes, max(1, ACCELERATOR_BYTES // _bytes_per_lane(stages)), max(1, most // workers)
-    )
-    return Plan(kernel, lanes, workers), stages
+
+def _largest_kernel(stages: Stages, machine: Machine, whole: bool) -> tuple[Kernel, Stages]:
+    """The most that fits one kernel, the `whole` run if allowed, and the stages for that."""
+    if not (machine.kernels and kernels_allowed()):
+        return Kernel.NONE, stages
+    fused = stages.rewritten(substitute)
+    if not all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.request, fused.advance)):
+        return Kernel.NONE, stages
+    rest = fused.start, fused.evaluate, fused.conclude
+    if whole and all(fits_one_kernel(stage.program.jaxpr) for stage in rest):
+        return Kernel.RUN, fused
+    return Kernel.SOLVER, dataclasses.replace(stages, request=fused.request, advance=fused.advance)
+
+
+def _calls_back(stages: Stages) -> bool:
+    """Whether a run calls the user's Python code, which may not expect two threads."""
+    steps = (step for program in stages.programs for step in equations(program.jaxpr))
+    return any("callback" in step.params or step.effects for step in steps)
+
+
+def _gains_side_by_side(stages: Stages, heavy: bool) -> bool:
+    """Factorisations do not, and neither do arrays that are long already."""
+    long = max(_entries(stages.evaluate.program.jaxpr), default=0) > MAX_ENTRIES and not heavy
+    return not long and not any(factorises(program.jaxpr) for program in stages.programs)
 
 
 def _results(jaxpr: Jaxpr) -> list[Any]:
@@ -125,11 +129,11 @@ def _is_tiny(stages: Stages) -> bool:
     return not loops and state + sum(_entries(objective)) <= TINY_ENTRIES
 
 
-def _bytes_per_lane(stages: Stages) -> int:
-    """Roughly: the state twice, and the objective's largest arrays, which are alive together."""
+def _lanes_in(memory: int, stages: Stages) -> int:
+    """How many fit. Each has its state twice, and the objective's largest arrays."""
     leaves = jax.tree.leaves(stages.start.program.output)
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves if isinstance(leaf.size, int))
     made = sorted(
         aval.size * aval.dtype.itemsize for aval in _results(stages.evaluate.program.jaxpr)
     )
-    return 2 * state + sum(made[-8:])
+    return max(1, memory // (2 * state + sum(made[-8:])))
