@@ -189,3 +189,12 @@ def test_certified_values_and_errors(name, nist_folder):
         fit = jqn.curve_fit(functools.partial(of_nist, name), data.x, data.y, start)
         np.testing.assert_allclose(fit.x, data.certified, rtol=1e-4)
         np.testing.assert_allclose(fit.stderr, data.errors, rtol=1e-3)
+
+
+@pytest.mark.usefixtures("as_users_do")
+def test_error_bars_of_a_batch_have_a_reverse_derivative_in_float32():
+    def error(scale):
+        return jqn.curve_fit(line, T, scale * np.float32([Y, 2 * Y]), batched=True).stderr.sum()
+
+    # The errors are proportional to the data.
+    close(*jax.jit(jax.value_and_grad(error))(1.0), 1e-3)

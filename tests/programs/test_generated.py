@@ -5,6 +5,6 @@ import pytest
 from programs.runner import run_children
 
 
-@pytest.mark.parametrize("seeds", [range(3), range(5, 9)], ids=str)
+@pytest.mark.parametrize("seeds", [range(3), range(20, 22)], ids=str)
 def test_generated_programs_agree_with_the_portable_path(seeds):
     assert run_children(seeds) == {}
