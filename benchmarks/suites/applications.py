@@ -68,7 +68,7 @@ def over_rows(peer: Callable[..., Array], fun: Any, app: Application) -> Callabl
         return peer(lambda x: fun(x, row), x0, tol, PEER_MAXITER)
 
     def in_turn(starts: Array, data: Any, tol: Array) -> Array:
-        return jax.lax.map(lambda row: one(*row, tol), (starts, data))
+        return jax.lax.map(lambda row: one(row[0], row[1], tol), (starts, data))
 
     program = jax.make_jaxpr(jax.vmap(fun))(app.starts, app.data).jaxpr
     hangs = factorises(program) and app.starts.device.platform == "cpu"  # type: ignore[attr-defined]

@@ -88,7 +88,7 @@ def curve_fit(
         **options,
     )
     result = solve(problem, own, spread if batched else read_spread())
-    unit = result.hess_inv
+    unit: Any = result.hess_inv
     # LM has left it behind, but with no derivatives.
     if not problem.options.method._linearises or is_traced(result.x):
         rows = own[1 : 1 + len(problem.params)]

@@ -83,9 +83,10 @@ class Stalls:
         most = gain + stopping.hidden_gain(state.survey.doubt, point.value)
         immaterial = stopping.is_immaterial(most, reach, point.value, state.evidence)
         negligible = immaterial & stopping.is_negligible(reach, gain, point.value)
+        vanished = stopping.has_vanished(point.value, state.evidence)
         tests = [
             (negligible & stopping.by_default, Status.CONVERGED),
-            (negligible | (immaterial & (stalls >= 1)), Status.ROUNDING_FLOOR),
+            (negligible | ((immaterial | vanished) & (stalls >= 1)), Status.ROUNDING_FLOOR),
             (stalls >= 2, Status.ILL_CONDITIONED),
         ]
         one = jnp.ones_like(gain)
@@ -126,7 +127,9 @@ class Stalls:
         current = evidence.promised - value <= evidence.gain / 2 + stopping.noise(value)
         done = (certain | current) & stopping.is_immaterial(left, reach, value, evidence)
         hasty = done & stopping.by_default & (reach <= stopping.probe_share)
-        weary = gave_up | (idle >= jnp.where(hasty, 1, PATIENCE))
+        # The slopes may still lead on where f no longer changes, so a longer step gets a few tries.
+        tries = jnp.where(jnp.minimum(reach, line.reach) <= stopping.near, 1, 4)
+        weary = gave_up | (idle >= jnp.where(hasty, tries, PATIENCE))
         stalled = state.is_in(Phase.SEARCHING) & (weary | aimless)
         done &= stalled & (surveyed | (evidence.tail < TAIL_STEPS))
         tests = [

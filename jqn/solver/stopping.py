@@ -149,6 +149,10 @@ class Stopping:
         """Rounding x to its last digit costs about this much, unless the start was on a cliff."""
         return 32 * self.x_eps**2 * jnp.abs(evidence.first_value - value)
 
+    def has_vanished(self, value: Array, evidence: Evidence) -> Array:
+        """Whether f is 0 but for the rounding of x, as in a fit with no residual."""
+        return jnp.abs(value) <= jnp.minimum(self._vanishing(value, evidence) / 8, self._eps / 8)
+
     def slack(self, value: Array, evidence: Evidence) -> Array:
         """`floor`, and more for a value that is small only because its terms cancel."""
         cancelled = NOISE_UNITS * self.noise(evidence.first_value)

@@ -100,10 +100,10 @@ ON_THE_LIST = [
     phasors,
     lambda x: jnp.sum(jnp.log(jnp.linalg.cholesky(jnp.stack([gram(x), gram(2 * x)]))[:, 3, 3])),
     lambda x: jnp.mean(jnp.tanh(table((2000, 4), x) @ x)),
-    lambda x: jax.jit(lambda x: jnp.mean(jnp.cos(x[0] * table((4095,), x))))(x),
+    lambda x: jax.jit(lambda x: jnp.mean(jnp.cos(x[0] * table((2**15 - 1,), x))))(x),
 ]
 OFF_THE_LIST = [
-    lambda x: jnp.mean(jnp.cos(x[0] * table((4096,), x))),
+    lambda x: jnp.max(jnp.cos(x[0] / 9) + np.linspace(-1, 0, 4096, dtype=x.dtype)),
     lambda x: jnp.mean(jnp.tanh(table((3000, 4), x) @ jnp.outer(x, jnp.cos(x)))),
     lambda x: jnp.sum(jnp.sin(jnp.sort(jnp.tanh(x) - 3 * jnp.arange(4, dtype=x.dtype)))),
     lambda x: jnp.linalg.slogdet(gram(x))[1],

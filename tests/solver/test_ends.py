@@ -1,0 +1,22 @@
+"""Runs whose ends a survey could drag out for ever."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import jqn
+
+
+def test_a_minimum_beside_a_jump_is_a_success():
+    def helical_valley(x):
+        turn = jnp.arctan2(x[1], x[0]) / (2 * np.pi) % 1
+        return 100 * ((x[2] - 10 * turn) ** 2 + (jnp.hypot(x[0], x[1]) - 1) ** 2) + x[2] ** 2
+
+    run = jqn.minimize(helical_valley, [-1.0, 0, 0])
+    assert (run.success, run.nfev < 200) == (True, True)
+    np.testing.assert_allclose(run.x, [1, 0, 0], atol=1e-6)
+
+
+def test_a_run_does_not_follow_a_level_plateau_out_for_ever():
+    run = jqn.minimize(lambda x: 1000 + 1 / (1 + x**2), 1.0)
+    assert run.nfev < 150
+    assert run.fun - 1000 < 1e-9
