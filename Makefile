@@ -5,18 +5,22 @@ WITH ?=
 TAG := $(shell $(PYTHON) -c "import sys, zlib; w = '$(WITH)'; print('%d.%d' % sys.version_info[:2] + ('-%08x' % zlib.crc32(w.encode()) if w else ''))")
 VENV ?= .venv-$(TAG)
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 OLDEST_JAX := 0.7.2
 # The first seed and the number of generated programs.
 PROGRAMS ?= 0 1000
 CUDA ?= cuda12
 
-.PHONY: demo test test-oldest test-programs lint bench bench-gpu bench-launches clean
+.PHONY: demo test test-long test-oldest test-programs lint bench bench-gpu bench-launches clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python -m examples.lennard_jones
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not long" $(ARGS)
+
+test-long: $(VENV)/has-test
+	$(PYTEST) -m long $(ARGS)
 
 test-oldest:
 	$(MAKE) test WITH="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"

@@ -10,6 +10,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
 from jqn.execution.cache import forget
@@ -20,6 +21,12 @@ CLASSIC = ["sr1", "dfp", "bfgs", "huang"]
 QUASI_NEWTON = [*CLASSIC, "ssbfgs", "ssbroyden", "lbfgs"]
 METHODS = [*QUASI_NEWTON, "newton", "steepest"]
 SEARCHES = ["wolfe", "exact", "armijo", "goldstein"]
+
+
+def mostly_long(methods):
+    """`methods` as parameters. `make test` takes one of each kind, and `make test-long` the rest."""
+    alike = {"dfp", "huang", "ssbfgs", "ssbroyden"}
+    return [pytest.param(v, marks=[pytest.mark.long] * (v in alike)) for v in methods]
 
 
 def forget_programs():

@@ -40,13 +40,8 @@ def run_deferred(
 
 def _must_be_seen(stages: Stages) -> bool:
     """Whether the runs have effects, or name axes or devices, which JAX must keep track of."""
-    return any(
-        equation.effects
-        or equation.primitive.name.startswith(("psum", "pmax", "pmin", "axis_", "all_", "shard"))
-        or any(equation.params.get("devices", ()))
-        for program in stages.programs
-        for equation in equations(program.jaxpr)
-    )
+    steps = (step for program in stages.programs for step in equations(program.jaxpr))
+    return stages.names_devices or any(step.effects for step in steps)
 
 
 def _run(

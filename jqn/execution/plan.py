@@ -70,7 +70,8 @@ def choose_plan(
     if count is None:
         plain = machine.eager and kernel is Kernel.RUN and _is_tiny(stages)
         return Plan(kernel, 1, optimise=not plain), fused
-    workers = 1 if _calls_back(stages) else min(machine.cores, most)
+    # Devices that two threads send work to in different orders wait on each other.
+    workers = 1 if _calls_back(stages) or stages.names_devices else min(machine.cores, most)
     if kernel is Kernel.RUN or not _gains_side_by_side(stages, heavy):
         return Plan(kernel, 1, workers), fused
     fewest, widest = CPU_LANES
@@ -80,7 +81,7 @@ def choose_plan(
 
 def _largest_kernel(stages: Stages, machine: Machine, whole: bool) -> tuple[Kernel, Stages]:
     """The most that fits one kernel, the `whole` run if allowed, and the stages for that."""
-    if not (machine.kernels and kernels_allowed()):
+    if not (machine.kernels and kernels_allowed()) or stages.names_devices:
         return Kernel.NONE, stages
     fused = stages.rewritten(substitute)
     if not all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.request, fused.advance)):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn.common.numerics import PyTree, select
-from jqn.common.programs import Program, Rules, trace
+from jqn.common.programs import Program, Rules, equations, trace
 from jqn.execution.watching import close_run_bar, watcher
 from jqn.inputs.problem import Problem
 from jqn.inputs.skeleton import Skeleton, take_apart
@@ -57,6 +57,16 @@ class Stages:
     @property
     def programs(self) -> list[Program]:
         return [stage.program for stage in vars(self).values()]
+
+    @property
+    def names_devices(self) -> bool:
+        """Whether the objective names mesh axes or devices, so that XLA may split the program."""
+        return any(
+            step.primitive.name.startswith(("psum", "pmax", "pmin", "axis_", "all_", "shard"))
+            or any(step.params.get("devices", ()))
+            for program in self.programs
+            for step in equations(program.jaxpr)
+        )
 
     def rewritten(self, rules: Rules) -> "Stages":
         return Stages(

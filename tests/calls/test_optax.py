@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx, serialization
-from support import QUASI_NEWTON, STORED, bowl, close, rosenbrock
+from support import QUASI_NEWTON, STORED, bowl, close, mostly_long, rosenbrock
 
 import jqn
 
@@ -38,7 +38,7 @@ def train(optimizer, fun, params, steps, state=None, from_state=True, **extra):
     return params, state, path
 
 
-@pytest.mark.parametrize("method", QUASI_NEWTON)
+@pytest.mark.parametrize("method", mostly_long(QUASI_NEWTON))
 def test_it_takes_the_steps_of_minimize_and_then_stays_put(method):
     params, state, path = train(jqn.as_optax(method), rosenbrock, START, 100)
     close(path[:10], jqn.minimize(rosenbrock, START, method=method, history=11).history.x[1:])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from flax import serialization
-from support import METHODS, STORED, close, positive_definite, rosenbrock
+from support import METHODS, STORED, close, mostly_long, positive_definite, rosenbrock
 
 import jqn
 
@@ -15,7 +15,7 @@ START = np.tile([-1.2, 1.0], 4)
 VALLEYS = jqn.SumOfSquares(lambda x: (10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]))
 
 
-@pytest.mark.parametrize("method", [*METHODS[:-1], "lm"])
+@pytest.mark.parametrize("method", mostly_long([*METHODS[:-1], "lm"]))
 def test_a_resumed_run_takes_about_the_steps_of_a_whole_one(method):
     def solve(x0, state, maxiter=999):
         return jqn.minimize(

@@ -183,6 +183,7 @@ def test_unroll_differentiates_an_unfinished_run():
     check_grads(solve, (x0, 0.1), order=1, modes=["rev"], eps=1e-7, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_unroll_to_second_order():
     def solve(a):
         options = {"method": "steepest", "line_search": "armijo", "hess_inv0": 0.1, "maxiter": 3}
@@ -191,7 +192,10 @@ def test_unroll_to_second_order():
     close(jax.jit(jax.hessian(solve))(2.0), jax.hessian(lambda a: (1 - 0.1 * a) ** 3)(2.0))
 
 
-@pytest.mark.parametrize(("method", "dtype"), [("bfgs", np.float32), ("lbfgs", np.float64)])
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    [("bfgs", np.float32), pytest.param("lbfgs", np.float64, marks=pytest.mark.long)],
+)
 def test_unroll_has_no_nan_from_rejected_trials_or_finished_lanes(method, dtype):
     def total(a):
         starts = np.array([[0.9, 0.5], [0.01, 0.3], [0.021, 0.0205]], dtype)

@@ -78,3 +78,14 @@ def test_two_processes():
     for output in outputs:
         assert "1000 of 1000 starts converged, to 4 distinct minima" in output
         assert "on 2 devices" in output
+
+
+def test_an_objective_may_spread_itself_over_devices():
+    mesh, rows = jax.sharding.Mesh(jax.devices(), "rows"), jax.sharding.PartitionSpec("rows")
+
+    def fun(x):
+        gaps = jax.shard_map(lambda v: v**2, mesh=mesh, in_specs=rows, out_specs=rows)
+        return gaps(x - np.arange(4.0)).sum()
+
+    close(jqn.minimize(fun, np.zeros(4)).x, range(4))
+    close(jqn.minimize_batch(fun, np.eye(4)).x, [range(4)] * 4)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, SEARCHES, close, rosenbrock
+from support import METHODS, SEARCHES, close, mostly_long, rosenbrock
 
 import jqn
 
@@ -95,7 +95,7 @@ def hilly(p):
 
 
 @pytest.mark.parametrize("search", SEARCHES)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", mostly_long(METHODS))
 def test_each_search_with_each_method_through_negative_curvature(method, search):
     run = jqn.minimize(hilly, [7, 4], method=method, line_search=search, history=40)
     assert run.success

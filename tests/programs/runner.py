@@ -19,7 +19,7 @@ from programs.generator import WAYS, draw, draw_problem
 
 SECONDS_EACH = 240
 # Starting JAX takes longer than most programs do.
-PROGRAMS_EACH = 20
+PROGRAMS_EACH = 40
 
 
 def check(seed):

@@ -21,6 +21,7 @@ from benchmarks.solvers import oracle
 from benchmarks.suites import cutest
 
 
+@pytest.mark.long
 def test_quick_benchmarks_write_tables_and_plots(tmp_path):
     suites = ("speed", "scale", "gradient", "lbfgs", "bounded")
     printed = python("-m", "benchmarks", *suites, "--quick", "--devices", 2, "--out", tmp_path)
@@ -46,6 +47,7 @@ def test_benchmarks_say_what_to_install_for_a_gpu(monkeypatch):
     assert re.search(r"no GPU.*\[cuda", done.stderr)
 
 
+@pytest.mark.long
 def test_the_other_quick_suites(tmp_path):
     printed = python(
         "-m",

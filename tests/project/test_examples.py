@@ -19,6 +19,7 @@ def test_the_demo_finds_the_published_minimum(run_as_script):
     assert rows == ["sr1", "dfp", "bfgs", "huang"]
 
 
+@pytest.mark.long
 def test_the_textbook_example(run_as_script, tmp_path):
     printed = run_as_script(EXAMPLES / "textbook.py", tmp_path)
     for words in ("1.083", "[-0.230769, -1.61538]", "‖g‖ = 5.657", "saddle", "4 distinct minima"):
@@ -34,6 +35,7 @@ def test_the_logistic_example(run_as_script):
     assert losses[-1] < 0.6 * losses[0]
 
 
+@pytest.mark.long
 def test_the_network_example():
     rows = python("-m", "examples.pinn", 1500).splitlines()[1:]
     assert rows[-1].startswith("SSBroyden")
