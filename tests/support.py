@@ -24,7 +24,7 @@ SEARCHES = ["wolfe", "exact", "armijo", "goldstein"]
 
 
 def mostly_long(methods):
-    """`methods` as parameters. `make test` takes one of each kind, and `make test-long` the rest."""
+    """As parameters: `make test` takes one method of each kind, and `make test-long` the rest."""
     alike = {"dfp", "huang", "ssbfgs", "ssbroyden"}
     return [pytest.param(v, marks=[pytest.mark.long] * (v in alike)) for v in methods]
 
