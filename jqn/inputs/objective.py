@@ -168,6 +168,8 @@ def trace_objective(
         return Output(plain_residuals(fun, found) if squares else _scalar(found), grad, aux)  # type: ignore[arg-type]
 
     program, closed_over = _unwrapped(*trace(call, layout.leaf_types, shapes))
+    # JAX 0.7 wraps a NumPy array in a class of its own.
+    closed_over = [v if isinstance(v, Array) else np.asarray(v) for v in closed_over]
     program, used = _arranged(program, len(closed_over), len(layout.shapes))
     jaxpr, numbers = take_out_numbers(program.jaxpr, layout.dtype)
     key = fingerprint(jaxpr), jax.tree.structure(program.output)
