@@ -34,8 +34,16 @@ def huang(H: Array, s: Array, y: Array, Hy: Array, phi: Any, theta: Any) -> Arra
 
 
 def bfgs(H: Array, s: Array, y: Array, Hy: Array) -> Array:
-    """Huang(1, 1), as the cheaper `H + szᵀ + zsᵀ`."""
-    sy = dot(s, y)
+    """Huang(1, 1), as the cheaper `H + ppᵀ − qqᵀ`.
+
+    Only squares stay symmetric under a fused multiply-add. No update would mend a skew in H, and
+    every rescaling would grow it.
+    """
+    sy, yHy = dot(s, y), dot(y, Hy)
     per_sy = jnp.where(has_curvature(s, y), divide(jnp.ones_like(sy), sy), 0)
-    z = ((1 + dot(y, Hy) * per_sy) / 2 * s - Hy) * per_sy
-    return H + (jnp.outer(s, z) + jnp.outer(z, s))
+    h = yHy * per_sy
+    u, size = root(per_sy) * s, jnp.sqrt(1 + jnp.abs(h))
+    q = root(per_sy) / size * Hy
+    p = size * u - q
+    # The last term is 0 unless H is indefinite.
+    return H - jnp.outer(q, q) + jnp.outer(p, p) + (h - jnp.abs(h)) * jnp.outer(u, u)

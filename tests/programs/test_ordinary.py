@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
-from support import close, new_process
+from support import close, new_process, rosenbrock
 
 import jqn
 
@@ -139,3 +139,10 @@ def test_the_other_entry_points():
         move, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=bowl, c=2.0)
         x += move
     close(x, 2, 1e-5)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "ssbfgs"])
+def test_optimised_machine_code_keeps_hess_inv_exactly_symmetric(method):
+    starts = np.random.default_rng(0).uniform(-2, 2, (20, 9))
+    H = jqn.minimize_batch(rosenbrock, starts, method=method).hess_inv
+    np.testing.assert_array_equal(H, H.mT)
