@@ -80,8 +80,10 @@ class Stalls:
         stopping, point, stalls = self.stopping, state.point, state.progress.restarts
         direction, gain = state.survey.newton(point.grad)
         reach = max_norm(direction / state.progress.sizes(point.x))
-        most = gain + stopping.hidden_gain(state.survey.doubt, point.value)
-        immaterial = stopping.is_immaterial(most, reach, point.value, state.evidence)
+        hidden = stopping.hidden_gain(state.survey.doubt, point.value)
+        # However short Newton's step is, a hidden gain lies far off.
+        most, way = gain + hidden, jnp.where(hidden > 0, 1, reach)
+        immaterial = stopping.is_immaterial(most, way, point.value, state.evidence)
         negligible = immaterial & stopping.is_negligible(reach, gain, point.value)
         vanished = stopping.has_vanished(point.value, state.evidence)
         tests = [
@@ -97,7 +99,7 @@ class Stalls:
             evidence=state.evidence._replace(
                 promised=point.value - most,
                 gain=gain,
-                reach=reach,
+                reach=way,
                 trusted=state.survey.is_complete,
             ),
             status=first_status(tests, state.status),

@@ -1,9 +1,10 @@
-"""Runs whose ends a survey could drag out for ever."""
+"""Runs whose ends are hard for a survey to judge."""
 
 import jax.numpy as jnp
 import numpy as np
 
 import jqn
+from benchmarks.problems import nist
 
 
 def test_a_minimum_beside_a_jump_is_a_success():
@@ -20,3 +21,11 @@ def test_a_run_does_not_follow_a_level_plateau_out_for_ever():
     run = jqn.minimize(lambda x: 1000 + 1 / (1 + x**2), 1.0)
     assert run.nfev < 150
     assert run.fun - 1000 < 1e-9
+
+
+def test_a_bent_valley_that_float32_cannot_follow_is_no_success(nist_folder):
+    data = nist.load(nist_folder, "Bennett5")
+    runs = jqn.minimize_batch(data.loss, data.with_moved_starts(0.05).astype(np.float32))
+    short = runs.fun > 1.02 * data.loss(data.certified)
+    assert np.sum(short) >= 4
+    assert np.sum(runs.success & short) <= 2
