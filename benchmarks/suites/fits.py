@@ -133,4 +133,6 @@ def _fitters(data: nist.Regression, dtype: str) -> dict[str, Callable[[np.ndarra
             optimistix.LevenbergMarquardt, lambda b: model(x, *b) - y, p0, tol, 5000
         )
     )
-    return {"jqn": ours, "SciPy": by_scipy, "optimistix LM": lambda p0: (theirs(p0), nothing)}
+    # SciPy's finite differences are too short for a float32 model to notice.
+    in_float64 = {"SciPy": by_scipy} if dtype == "float64" else {}
+    return {"jqn": ours, **in_float64, "optimistix LM": lambda p0: (theirs(p0), nothing)}
