@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jqn.common.numerics import PyTree, detach_unless
 from jqn.derivatives.hessian import hessian_product, invert
+from jqn.derivatives.loops import reversible_jvp
 from jqn.inputs.objective import Objective
 from jqn.solver.box import Box
 from jqn.solver.point import Point
@@ -36,12 +37,15 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Poin
     live = [tangent for tangent in jax.tree.leaves(tangents[:2]) if _is_live(tangent)]
     params_dot = [_mask(success, tangents[0][k]) for k in moving]
 
-    def evaluate(x: Array, moved: list[Array]) -> Point:
-        replaced = dict(zip(moving, moved, strict=True))
-        return objective(x, [replaced.get(k, param) for k, param in enumerate(params)])
+    def evaluate(inputs: list[Array]) -> Point:
+        replaced = dict(zip(moving, inputs[1:], strict=True))
+        return objective(inputs[0], [replaced.get(k, param) for k, param in enumerate(params)])
 
     def push(x_dot: Array) -> Point:
-        return jax.jvp(evaluate, (x, [params[k] for k in moving]), (x_dot, params_dot))[1]
+        inputs, dots = [x, *(params[k] for k in moving)], [x_dot, *params_dot]
+        if objective.has_open_loop:
+            return reversible_jvp(evaluate, inputs, dots)
+        return jax.jvp(evaluate, (inputs,), (dots,))[1]
 
     free, held_dot = _held_tangent(box, tangents[1], point)
     held_dot = _mask(success, held_dot)

@@ -65,6 +65,7 @@ def test_a_linear_system(n):
         close(*(jax.jit(derivative(f))(0.5, b) for f in (ours, loss(jnp.linalg.solve))))
 
 
+@pytest.mark.long
 def test_against_finite_differences_with_awkward_args():
     def fun(p, weights, rows, name, link):
         return rosenbrock(p[name]) + jnp.sum(weights[rows] * link(p[name]))
@@ -173,6 +174,7 @@ def test_derivatives_respect_and_reach_the_bounds(diff):
         close(*(jax.jit(derivative(f))(p) for f in (solve, exact)), 1e-6)
 
 
+@pytest.mark.long
 def test_unroll_differentiates_an_unfinished_run():
     @jax.jit
     def solve(x0, a):
