@@ -70,7 +70,11 @@ def select(condition: ArrayLike, a: T, b: T) -> T:
 def set_row(rows: Array, index: Array, new: Array, condition: Array) -> Array:
     """`rows` with row `index` replaced, in place and without a scatter, if `condition` holds."""
     old = lax.dynamic_index_in_dim(rows, index, keepdims=False)
-    return lax.dynamic_update_index_in_dim(rows, jnp.where(condition, new, old), index, 0)
+    row = jnp.where(condition, new, old)
+    if jax.typeof(row).sharding.mesh != jax.typeof(rows).sharding.mesh:
+        # Explicitly sharded data leave their mesh in the row's type. The compiler drops this.
+        rows = jnp.where(True, rows, row)
+    return lax.dynamic_update_index_in_dim(rows, row, index, 0)
 
 
 def detach_unless(keep: Array, tree: T) -> T:

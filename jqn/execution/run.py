@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -42,6 +43,11 @@ class Spread(NamedTuple):
 
 def solve(problem: Problem, own: tuple[bool, ...], spread: Spread = Spread()) -> Result:  # noqa: B008
     """The result for `problem`. It is a batch if any of its arrays is marked as a run's `own`."""
+    config: Any = jax.config
+    if config.jax_disable_jit:
+        # The objective has been traced by now, so no code of the user's is left to step through.
+        with jax.disable_jit(False):
+            return solve(problem, own, spread)
     options = problem.options
     eager = is_eager(*jax.tree.leaves(problem))
     if eager and callable(options.callback):
@@ -59,24 +65,32 @@ def solve(problem: Problem, own: tuple[bool, ...], spread: Spread = Spread()) ->
 
 def is_eager(*leaves: Any) -> bool:
     """Whether an operation on `leaves` would run now. Under `jit` even one on constants waits."""
-    return not is_traced(*leaves, _nothing())
+    return not is_traced(*leaves, _settings_number())
 
 
-_nothing = jax.jit(lambda: np.False_)
+_NUMBERS = itertools.count()
+
+
+@jax.jit
+def _settings_number() -> Any:
+    """A number for JAX's current settings, since `jit` traces anew whenever they matter."""
+    return np.int32(next(_NUMBERS))
 
 
 def _lone_cpu(arrays: list[Any]) -> tuple[Any, ...] | None:
     """What a compiled program is tied to, if a plain one for one CPU device suits `arrays`."""
     config: Any = jax.config
+    if config.jax_debug_nans or config.jax_debug_infs:
+        return None
     shardings = tuple(array.sharding if isinstance(array, jax.Array) else None for array in arrays)
-    default = _nothing().sharding
+    number = _settings_number()
+    default = number.sharding
     devices = {
         device for sharding in (default, *filter(None, shardings)) for device in sharding.device_set
     }
-    debugging = config.jax_debug_nans or config.jax_debug_infs or config.jax_disable_jit
-    if debugging or len(devices) > 1 or devices.pop().platform != "cpu":
+    if len(devices) > 1 or devices.pop().platform != "cpu":
         return None
-    return default, config.jax_enable_x64, config.jax_default_matmul_precision
+    return default, int(number)
 
 
 class _Call(NamedTuple):
@@ -162,9 +176,10 @@ class _Call(NamedTuple):
         return arrays[0].shape[0] if self.own[0] else None
 
     def _stages(self, arrays: list[Any]) -> tuple[Stages, list[Any], Grid]:
-        count = self._count(arrays)
-        bar = count is None and self.skeleton.fill(arrays).options.progress
-        stages, extra = trace_stages(self.skeleton, list(map(shape_of, arrays, self.own)), bar)
+        count, problem = self._count(arrays), self.skeleton.fill(arrays)
+        type_of = functools.partial(shape_of, joint=problem.objective.is_joint)
+        bar = count is None and problem.options.progress
+        stages, extra = trace_stages(self.skeleton, list(map(type_of, arrays, self.own)), bar)
         return stages, extra, Grid.of(count, (*self.own, *[False] * len(extra)))
 
 

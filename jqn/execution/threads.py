@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.experimental
 import numpy as np
 
 from jqn.common.numerics import PyTree
@@ -24,6 +25,9 @@ SHORTEST_SECONDS, LONGEST_SECONDS = 1e-3, 0.1
 WORTH_THREADS_SECONDS = 2e-3
 # A call copies this many entries in less time than `device_put` takes to start.
 COPIED_ENTRIES = 2**14
+
+# JAX 0.7 has it among its experiments.
+_enable_x64 = getattr(jax if hasattr(jax, "enable_x64") else jax.experimental, "enable_x64")  # noqa: B009
 
 
 @dataclasses.dataclass
@@ -59,6 +63,18 @@ def _is_costly_to_pass(array: Any) -> bool:
     return isinstance(array, np.ndarray) and array.size > COPIED_ENTRIES
 
 
+def _is_key(array: jax.Array) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _on_host(array: jax.Array) -> np.ndarray:
+    return np.asarray(jax.random.key_data(array) if _is_key(array) else array)
+
+
+def _as_its_type(data: jax.Array, like: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(like)) if _is_key(like) else data
+
+
 class _Job:
     """One call's share-out of its runs."""
 
@@ -68,13 +84,14 @@ class _Job:
         self.lock = threading.Lock()
         self.handed_out = self.done = 0
         self.busy_seconds = 0.0
-        self.results: PyTree = None
+        self.sample: PyTree = None  # of what a span gives
+        self.results: list[np.ndarray] = []
 
     def run(self) -> PyTree:
-        count = self.program.count
+        count, x64 = self.program.count, jax.dtypes.canonicalize_dtype(float) == np.float64
         threads = concurrent.futures.ThreadPoolExecutor(self.workers, "jqn")
         try:
-            busy = {threads.submit(self._work) for _ in range(self.workers)}
+            busy = {threads.submit(self._work, x64) for _ in range(self.workers)}
             while busy:
                 ended, busy = concurrent.futures.wait(busy, LONGEST_SECONDS, "FIRST_EXCEPTION")
                 for future in ended:
@@ -84,23 +101,26 @@ class _Job:
             self.handed_out, self.progress = 2 * count, False
             threads.shutdown(wait=False)
         self.program.seconds = self.busy_seconds / count
-        return jax.device_put(self.results)
+        like, structure = jax.tree.flatten(self.sample)
+        return jax.tree.unflatten(structure, map(_as_its_type, jax.device_put(self.results), like))
 
-    def _work(self) -> None:
-        while (span := self._claim()) is not None:
-            first, length = span
-            rows = jax.tree.map(np.asarray, self.program.run_span(self.arrays, first, length))
-            with self.lock:
-                if self.results is None:
-                    self.results = jax.tree.map(self._room_for, rows)
-                for kept, new in zip(
-                    jax.tree.leaves(self.results), jax.tree.leaves(rows), strict=True
-                ):
-                    kept[first : first + length] = new[:length]
-                self.done += length
-                self.busy_seconds += length * (self.program.seconds or 0)
-                if self.progress:
-                    draw_batch(self.done, self.program.count)
+    def _work(self, x64: bool) -> None:
+        # A new thread has none of the settings that its caller made by `with`.
+        with _enable_x64(x64):
+            while (span := self._claim()) is not None:
+                self._keep(self.program.run_span(self.arrays, *span), *span)
+
+    def _keep(self, found: PyTree, first: int, length: int) -> None:
+        rows = list(map(_on_host, jax.tree.leaves(found)))
+        with self.lock:
+            if self.sample is None:
+                self.sample, self.results = found, list(map(self._room_for, rows))
+            for kept, new in zip(self.results, rows, strict=True):
+                kept[first : first + length] = new[:length]
+            self.done += length
+            self.busy_seconds += length * (self.program.seconds or 0)
+            if self.progress:
+                draw_batch(self.done, self.program.count)
 
     def _room_for(self, rows: np.ndarray) -> np.ndarray:
         return np.empty((self.program.count, *rows.shape[1:]), rows.dtype)

@@ -20,7 +20,8 @@ from jqn.common.linalg import lengths_of
 from jqn.common.numerics import PyTree, dot, when
 from jqn.common.programs import Program, equations, trace, with_inputs, without_arrays
 from jqn.inputs.fingerprint import fingerprint, has_rules_of_its_own, take_out_numbers
-from jqn.inputs.skeleton import Skeleton, is_array, shape_of
+from jqn.inputs.limits import limit_rule
+from jqn.inputs.skeleton import Skeleton, is_array
 from jqn.inputs.squares import SumOfSquares, half_square, plain_residuals
 from jqn.inputs.unknowns import Layout
 from jqn.methods.base import Linearisation
@@ -64,11 +65,22 @@ class Objective:
         return self._holds("custom_vjp_call")
 
     @property
-    def _is_forward_only(self) -> bool:
-        return self._holds("while") and not self.is_reverse_only
+    def has_open_loop(self) -> bool:
+        """Whether it holds a loop of unknown length."""
+        return self._holds("while")
 
-    def _holds(self, operation: str) -> bool:
-        return any(step.primitive.name == operation for step in equations(self.program.jaxpr))
+    @property
+    def _is_forward_only(self) -> bool:
+        return self.has_open_loop and not self.is_reverse_only
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it has a collective, by which devices would work on one problem."""
+        return self._holds("psum", "pmax", "pmin", "ppermute", "all_", "reduce_scatter")
+
+    def _holds(self, *prefixes: str) -> bool:
+        steps = equations(self.program.jaxpr)
+        return any(step.primitive.name.startswith(prefixes) for step in steps)
 
     @property
     def x_eps(self) -> float:
@@ -119,12 +131,13 @@ class Objective:
         return Point(self.layout.rounded(x), value, grad, output.aux)
 
     def _linearise(self, x: Array, params: list[Array]) -> Point:
-        residuals_at = functools.partial(self._output, params=params)
         if self.is_reverse_only:
+            residuals_at = functools.partial(self._output, params=params)
             residuals, output = residuals_at(x)
             columns = jax.jacrev(residuals_at, has_aux=True)(x)[0].T
         else:
-            residuals, columns, output = _forward(residuals_at, x)
+            guarded = dataclasses.replace(self, program=self.program.rewritten(limit_rule))
+            residuals, columns, output = _forward(lambda x: guarded._output(x, params), x)
         value, grad = half_square(residuals), dot(columns, residuals)
         # Behind a branch, XLA reads the Jacobian, and does not compute it again.
         lengths = when(jnp.isfinite(value), lambda: lengths_of(columns), jnp.zeros_like(x))
@@ -168,6 +181,8 @@ def trace_objective(
         return Output(plain_residuals(fun, found) if squares else _scalar(found), grad, aux)  # type: ignore[arg-type]
 
     program, closed_over = _unwrapped(*trace(call, layout.leaf_types, shapes))
+    if not all(isinstance(v.aval, jax.core.ShapedArray) for v in program.jaxpr.invars):
+        raise TypeError("fun uses a mutable jax.Ref. Pass its value, ref[...], in args instead.")
     # JAX 0.7 wraps a NumPy array in a class of its own.
     closed_over = [v if isinstance(v, Array) else np.asarray(v) for v in closed_over]
     program, used = _arranged(program, len(closed_over), len(layout.shapes))
@@ -176,7 +191,7 @@ def trace_objective(
     objective = Objective(Program(jaxpr, program.output), key, layout, form, len(numbers))
     packed = np.array(numbers, layout.dtype)
     if has_rules_of_its_own(jaxpr) and not form.value_and_grad:
-        params = [*map(shape_of, closed_over), *(shapes[k] for k in used), packed]
+        params = [*map(jax.typeof, closed_over), *(shapes[k] for k in used), packed]
         gradient = jax.make_jaxpr(objective._differentiate)(layout.flat_type, params)
         objective = dataclasses.replace(objective, key=(key, fingerprint(gradient)))
     return objective, closed_over, used, packed

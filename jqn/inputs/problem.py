@@ -12,7 +12,7 @@ from jqn.common.numerics import PyTree
 from jqn.inputs.arguments import read_args, read_axes, readings
 from jqn.inputs.objective import Form, Objective, conjugates, trace_objective
 from jqn.inputs.options import Options, read_options
-from jqn.inputs.skeleton import shape_of, take_apart
+from jqn.inputs.skeleton import shape_of, take_apart, varies
 from jqn.inputs.state import read_state
 from jqn.inputs.unknowns import Layout
 from jqn.results.result import Result
@@ -51,6 +51,7 @@ def read_problem(
     count = x0[0].shape[0] if x0[0].ndim > len(layout.shapes[0]) else None
     checked = read_options(layout, **options)
     objective, params, own = read_objective(fun, layout, args, checked.form, args_axes, count)
+    _check_devices_agree(objective, x0)
     checked.method._check(layout.size, objective.residual_count)
     state, own_state = read_state(state, layout, checked, count)
     problem = Problem(x0, params, state, objective, checked)
@@ -78,9 +79,10 @@ def read_objective(
             )
             arrays = [_rows_first(array, axis) for array, axis in zip(arrays, axes, strict=True)]
             own = [axis is not None for axis in axes]
-            objective, closed_over, used, numbers = trace_objective(
-                fun, layout, skeleton, list(map(shape_of, arrays, own)), form
-            )
+            found = trace_objective(fun, layout, skeleton, _types(arrays, own, False), form)
+            if found[0].is_joint and any(varies(jax.typeof(array)) for array in arrays):
+                found = trace_objective(fun, layout, skeleton, _types(arrays, own, True), form)
+            objective, closed_over, used, numbers = found
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             errors.append(error)
             continue
@@ -89,6 +91,21 @@ def read_objective(
             objective, params, [*[False] * len(closed_over), *(own[k] for k in used), False]
         )
     raise errors[0]
+
+
+def _types(arrays: list[Any], own: list[bool], joint: bool) -> list[Any]:
+    return [shape_of(array, rows, joint=joint) for array, rows in zip(arrays, own, strict=True)]
+
+
+def _check_devices_agree(objective: Objective, x0: list[Array]) -> None:
+    """Devices that took different numbers of steps would wait on each other's sums for ever."""
+    apart = varies(objective.program.jaxpr.outvars[0].aval)
+    if apart or (objective.is_joint and any(varies(jax.typeof(leaf)) for leaf in x0)):
+        raise ValueError(
+            "Inside shard_map, x0 or the value of fun differs between devices. For one problem "
+            "over all devices, give them the same x0, and psum the value. For a problem on each, "
+            "use no collective, and pass the data in args or give shard_map check_vma=False."
+        )
 
 
 def in_leaves(layout: Layout, result: Result) -> Result:

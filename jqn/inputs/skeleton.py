@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 
 from jqn.common.numerics import PyTree
 
@@ -40,7 +41,19 @@ def take_apart(tree: PyTree) -> tuple[Skeleton, list[Any]]:
     return Skeleton(treedef, fixed), [leaf for leaf in leaves if is_data(leaf)]
 
 
-def shape_of(array: Any, skip: int = 0) -> jax.ShapeDtypeStruct:
-    """The type of `array`, without its first `skip` axes."""
+def shape_of(array: Any, skip: int = 0, *, joint: bool = False) -> Any:
+    """The type of `array`, without its first `skip` axes.
+
+    Inside `shard_map`, it tells how the array varies over devices only if they solve `joint`ly.
+    """
     aval = jax.typeof(array)
-    return jax.ShapeDtypeStruct(aval.shape[skip:], aval.dtype, weak_type=aval.weak_type)
+    shape, spec = aval.shape[skip:], aval.sharding.spec[skip:]
+    # With no mesh set, the solver's own arrays have none, and could not be mixed with this one.
+    if (any(spec) and not jax.sharding.get_abstract_mesh().empty) or (joint and varies(aval)):
+        return aval.update(shape=shape, sharding=aval.sharding.update(spec=PartitionSpec(*spec)))
+    return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def varies(aval: Any) -> bool:
+    """Whether `shard_map` knows that an array of this type differs between devices."""
+    return bool(aval.mat.varying if hasattr(aval, "mat") else aval.vma)

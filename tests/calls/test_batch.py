@@ -64,6 +64,21 @@ def test_a_bad_lane_harms_no_other():
 
 
 @pytest.mark.usefixtures("either_path")
+def test_threads_return_keys_in_aux():
+    keys = jax.random.split(jax.random.key(0), 300)
+    runs = jqn.minimize_batch(
+        lambda x, key: ((x - 1) ** 2, key), np.zeros(300), keys, args_axes=0, has_aux=True
+    )
+    assert jnp.all(runs.aux == keys)
+
+
+@pytest.mark.usefixtures("as_users_do")
+def test_threads_follow_a_precision_that_was_set_by_with():
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True):
+        runs = jqn.minimize_batch(lambda x, c: (x - c) ** 2, np.zeros(300), np.array(0.1))
+        close(runs.x, 0.1, 1e-12)
+
+
 def test_batches_nest():
     def solve(centre):
         return jqn.minimize_batch(lambda x: jnp.cosh(x - centre), jnp.arange(3.0)).x

@@ -72,6 +72,18 @@ def test_a_global_that_only_a_derivative_rule_reads_is_seen(monkeypatch):
         close(jqn.minimize(only_its_gradient_knows, START, maxiter=0).jac, START - value)
 
 
+def test_a_changed_setting_of_jax_is_seen():
+    def draw(key):
+        return jax.random.normal(key, (3,))
+
+    key, found = jax.random.key(0), []
+    for choice in (True, False):
+        with jax.threefry_partitionable(choice):
+            found.append(jqn.minimize(lambda x, k: jnp.sum((x - draw(k)) ** 2), np.ones(3), key).x)
+            close(found[-1], draw(key))
+    assert not np.allclose(*found)
+
+
 def test_a_changed_object_is_seen_and_not_kept(compilations):
     @dataclasses.dataclass
     class Model:

@@ -60,6 +60,47 @@ def test_inside_a_shard_map_of_the_user():
     close(jax.jit(spread)(np.arange(4.0)), np.arange(4.0))
 
 
+def on_each_device(solve, out=PartitionSpec("rows")):  # noqa: B008
+    """With `shard_map`'s own checks on, as they are by default."""
+    mesh = Mesh(jax.devices(), "rows")
+    return jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=PartitionSpec("rows"), out_specs=out))
+
+
+def gaps(x, data):
+    return jnp.sum((x - data) ** 2)
+
+
+def total_gaps(x, data):
+    return jax.lax.psum(gaps(x, data), "rows")
+
+
+def test_devices_solve_one_problem_together_or_one_each():
+    together = on_each_device(lambda v: jqn.minimize(total_gaps, [0.0], v).x, PartitionSpec())
+    apart = on_each_device(lambda v: jqn.minimize(gaps, [0.0], v).x)
+    close(together(np.arange(4.0)), [1.5])
+    close(apart(np.arange(4.0)), [0.5, 2.5])
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda v: jqn.minimize(total_gaps, v, v).x,
+        lambda v: jqn.minimize(lambda x: gaps(x, v), [0.0]).x,
+    ],
+)
+def test_devices_that_could_fall_out_of_step_are_refused(solve):
+    with pytest.raises(ValueError, match="differs between devices"):
+        on_each_device(solve)(np.arange(4.0))
+
+
+def test_grad_by_data_with_explicit_sharding():
+    mesh = jax.make_mesh((2,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+    data = jax.device_put(np.arange(4.0), NamedSharding(mesh, PartitionSpec("rows")))
+    with jax.set_mesh(mesh):
+        slopes = jax.grad(lambda data: jqn.minimize(gaps, 0.0, data).x)(data)
+    close(slopes, 0.25)
+
+
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -26,8 +26,8 @@ CPU, GPU = Machine("cpu", cores=4, kernels=True, eager=True), Machine("accelerat
 STARTS = np.random.default_rng(0).uniform(-2, 2, (300, 3))
 
 
-def planned(fun, where, count, args=(), lanes=None):
-    problem, own = read_problem(fun, *read_unknowns(STARTS, "x0s", batched=True), args)
+def planned(fun, where, count, args=(), lanes=None, **options):
+    problem, own = read_problem(fun, *read_unknowns(STARTS, "x0s", batched=True), args, **options)
     skeleton, arrays = take_apart(problem)
     stages, _ = trace_stages(skeleton, list(map(shape_of, arrays, own)), False)
     arrays, grid = list(map(jnp.asarray, arrays)), Grid.of(len(STARTS), own)
@@ -44,6 +44,8 @@ def test_on_a_cpu_the_objective_decides():
         return jnp.linalg.slogdet(jnp.diag(x**2 + 1))[1]
 
     assert planned(rosenbrock, CPU, 300)[0] == Plan(Kernel.RUN, lanes=1, workers=4)
+    decay = jqn.SumOfSquares(lambda x: jnp.exp(-x) / jnp.sqrt(1 + x**2) - 0.5)
+    assert planned(decay, CPU, 300, method="lm")[0].kernel is Kernel.RUN
     assert planned(determinant, CPU, 300)[0] == Plan(Kernel.SOLVER, lanes=1, workers=4)
     assert planned(regression, CPU, 3000, np.ones((3000, 3)))[0].lanes >= 16
     assert planned(regression, CPU, 3000, np.ones((3000, 3)), lanes=8)[0][1:3] == (2, 4)

@@ -35,7 +35,7 @@ def test_unused_inputs_abort_nothing():
     close(np.array(printed.split(), float), [1, 2, 2, 3, 1 / 8], 1e-5)
 
 
-@pytest.mark.parametrize("kernels", ["1", "0"])
+@pytest.mark.parametrize("kernels", ["1", pytest.param("0", marks=pytest.mark.long)])
 def test_factorisations_never_wait_for_each_other(kernels):
     code = """
         t = np.linspace(0, 5, 20)
@@ -125,6 +125,24 @@ def test_export_with_a_symbolic_length(solve):
     assert "xla_cpu_small_call" not in exported.mlir_module()
     for length in (3, 8):
         close(exported.call(np.arange(length, dtype=np.float32)), (length - 1) / 2, 1e-5)
+
+
+def test_without_jit():
+    with jax.disable_jit():
+        close(jax.grad(lambda c: jqn.minimize(bowl, 0.0, c).x)(1.0), 1, 1e-5)
+        close(jqn.curve_fit(line, [0, 1, 2], [[1, 3, 5]] * 2, batched=True).x, [[1, 2]] * 2, 1e-4)
+        close(jqn.covariance(bowl, 1.0, 1.0), 0.5, 1e-5)
+        optimizer, x = jqn.as_optax(), jnp.zeros(())
+        value, grad = jax.value_and_grad(bowl)(x, 1.0)
+        state = optimizer.init(x)
+        move, _ = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=bowl, c=1.0)
+        close(move, 1, 1e-5)
+
+
+def test_a_mutable_array_is_refused():
+    centre = jax.new_ref(jnp.ones(2))
+    with pytest.raises(TypeError, match="Pass its value"):
+        jqn.minimize(lambda x: bowl(x, centre[...]), 0.0)
 
 
 def test_the_other_entry_points():

@@ -3,8 +3,6 @@
 They replace operations after all differentiation, so they need no derivatives.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jqn.common.lapack import all_at_once
@@ -13,23 +11,10 @@ from jqn.execution.substitutes.complexes import complex_rule
 from jqn.execution.substitutes.factors import factor_rule
 from jqn.execution.substitutes.products import product_rule, sum_rule
 from jqn.execution.substitutes.scatters import scatter_rule
-
-
-def _computed_once(equation: JaxprEqn) -> Rule | None:
-    """XLA takes a sine for cheap, and repeats it wherever it is read; but never a division."""
-    (angle,) = types_of(equation.invars)
-    if angle.dtype.kind != "f":
-        return None
-
-    def rule(x: Array) -> list[Array]:
-        one = lax.optimization_barrier(jnp.ones_like(x))
-        return [equation.primitive.bind(x, **equation.params) / one]
-
-    return rule
-
+from jqn.execution.substitutes.sines import sine_rule
 
 _RULES: dict[str, Rules] = {
-    **dict.fromkeys(("sin", "cos", "tan"), _computed_once),
+    **dict.fromkeys(("sin", "cos", "tan"), sine_rule),
     "cholesky": factor_rule,
     "dot_general": product_rule,
     "reduce_sum": sum_rule,

@@ -1,0 +1,20 @@
+"""Sines, cosines and tangents that are computed once."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from jqn.common.programs import Rule, types_of
+
+
+def sine_rule(equation: JaxprEqn) -> Rule | None:
+    """XLA takes a sine for cheap, and repeats it wherever it is read; but never a division."""
+    (angle,) = types_of(equation.invars)
+    if angle.dtype.kind != "f":
+        return None
+
+    def rule(x: Array) -> list[Array]:
+        one = lax.optimization_barrier(jnp.ones_like(x))
+        return [equation.primitive.bind(x, **equation.params) / one]
+
+    return rule

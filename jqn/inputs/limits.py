@@ -1,0 +1,58 @@
+"""Derivatives where a model passes through 0 or infinity on its way to a finite value.
+
+Models do so at everyday points: `sqrt(a·t)` and `exp(−(t/τ)**β)` at t = 0, `1/(1 + (k/dose)**n)` at
+a dose of 0, and `1/(1 + exp(u))` where the exponential overflows. The operation's result is level
+there, but the chain rule gives 0·∞. This rule makes that 0, in forward mode.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import JaxprEqn
+
+from jqn.common.programs import Rule, types_of
+
+# These can take an infinity to a finite value.
+_LEVELLING = {"atan", "div", "erf", "erfc", "exp", "exp2", "expm1", "logistic", "rsqrt", "tanh"}
+# These can have an infinite slope at 0.
+_ROOTS = {"cbrt", "pow", "sqrt"}
+
+
+def limit_rule(equation: JaxprEqn) -> Rule | None:
+    name, params = equation.primitive.name, equation.params
+    if not (name in _LEVELLING | _ROOTS or (name == "integer_pow" and params["y"] < 0)):
+        return None
+    dtype = types_of(equation.outvars)[0].dtype
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return None
+    # From here on, the product of two such numbers may overflow.
+    huge = float(jnp.finfo(dtype).max) ** 0.4
+
+    def rule(*inputs: Array) -> list[Array]:
+        found = equation.primitive.bind(*inputs, **params)
+        extreme = functools.reduce(jnp.logical_or, [jnp.abs(v) > huge for v in inputs])
+        if name in _ROOTS:
+            extreme |= inputs[0] == 0
+        return [_level_at(found, extreme & jnp.isfinite(found))]
+
+    return rule
+
+
+@jax.custom_jvp
+def _level_at(value: Array, extreme: Array) -> Array:
+    return value
+
+
+def _level_at_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Any]:
+    (value, extreme), (slope, _) = primals, tangents
+    if isinstance(slope, SymbolicZero):
+        return value, slope
+    return value, jnp.where(extreme & ~jnp.isfinite(slope), 0, slope)
+
+
+# The tangent of a boolean, once made, has a dtype that no single kernel takes.
+_level_at.defjvp(_level_at_jvp, symbolic_zeros=True)
