@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,21 @@ from jqn.inputs.squares import SumOfSquares
 from jqn.inputs.unknowns import read_unknowns
 from jqn.results.fit import Fit
 
+Call = TypeVar("Call", bound=Callable[..., Any])
 
+
+def _takes_f_for_model(call: Call) -> Call:
+    """SciPy's name for the first argument is `f`."""
+
+    @functools.wraps(call)
+    def renamed(*args: Any, **keywords: Any) -> Any:
+        first = (keywords.pop("f"),) if "f" in keywords and not args else ()
+        return call(*first, *args, **keywords)
+
+    return cast(Call, renamed)
+
+
+@_takes_f_for_model
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,

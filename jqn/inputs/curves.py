@@ -16,6 +16,11 @@ from jqn.inputs.skeleton import is_array
 
 # SciPy's options for finite differences and scaling, which autodiff and LM make needless.
 _NEEDLESS = ("check_finite", "diag", "diff_step", "epsfcn", "factor", "jac", "x_scale")
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+)
 
 
 class Data(NamedTuple):
@@ -52,10 +57,10 @@ def residuals_of(model: Callable[..., Any], omit: bool) -> Callable[..., tuple[A
 def _predict(model: Callable[..., Any], x: Any, p: Array, shape: tuple[int, ...]) -> Array:
     try:
         predicted = jnp.asarray(model(x, *jnp.unstack(p)))
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+    except _UNTRACEABLE as error:
         raise TypeError(
-            "model calls NumPy, SciPy or math, or branches on a parameter, and JAX cannot follow "
-            "that. Use jax.numpy: jnp.exp for np.exp, and jnp.where for an if."
+            "model calls NumPy, SciPy or math, or branches on its arguments, and JAX cannot follow "
+            "that. Use jax.numpy: jnp.exp for np.exp, and jnp.where for an if or a mask."
         ) from error
     if predicted.shape not in (shape, ()):
         raise ValueError(
@@ -251,6 +256,8 @@ def read_fit_options(method: Any, options: dict[str, Any]) -> dict[str, Any]:
     if taken := sorted({"args", "args_axes", "has_aux", "value_and_grad"} & set(options)):
         raise TypeError(f"curve_fit takes no {taken[0]}. Use jqn.minimize with a jqn.SumOfSquares.")
     options = {name: value for name, value in options.items() if name not in _NEEDLESS}
+    if options.pop("verbose", 0):
+        options.setdefault("progress", True)
     limit = options.pop("max_nfev", options.get("maxfev"))
     options["maxfev"] = None if isinstance(limit, int) and limit == 0 else limit
     return {**options, "method": "lm" if method in (None, "trf", "dogbox") else method}

@@ -56,8 +56,8 @@ def line(t, a, b):
 )
 def test_a_scipy_call_works(change):
     call = {"f": decay, "xdata": T, "ydata": Y, **change}
+    popt, pcov = jqn.curve_fit(**call)
     model = call.pop("f")
-    popt, pcov = jqn.curve_fit(model, **call)
     theirs = scipy.optimize.curve_fit(jax.jit(model), **call, xtol=1e-14, ftol=1e-14)
     np.testing.assert_allclose(popt, theirs[0], rtol=1e-6)
     np.testing.assert_allclose(pcov, theirs[1], rtol=1e-4)
@@ -198,3 +198,25 @@ def test_error_bars_of_a_batch_have_a_reverse_derivative_in_float32():
 
     # The errors are proportional to the data.
     close(*jax.jit(jax.value_and_grad(error))(1.0), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "truth", "p0"),
+    [
+        (lambda xp, t, a, b: xp.sqrt(a * t) + b, [2, 1], [1, 0]),
+        (lambda xp, t, a, tau, beta: a * xp.exp(-((t / tau) ** beta)), [3, 2, 0.7], [1, 1, 0.5]),
+        (lambda xp, dose, a, k, n: a / (1 + (k / dose) ** n), [2, 1.5, 2], [1, 1, 1]),
+        (lambda xp, t, a, k: a / (1 + xp.exp(k * (1.95 - t))), [2, 3], [1, 60]),
+    ],
+    ids=["root", "stretched", "no dose", "overflow"],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.usefixtures("as_users_do")
+def test_a_model_may_pass_through_zero_or_infinity(model, truth, p0):
+    """SciPy's finite differences never meet the chain rule's 0·∞."""
+    y = model(np, T, *truth) + 0.02 * np.cos(40 * T)
+    popt, pcov = scipy.optimize.curve_fit(functools.partial(model, np), T, y, truth)
+    fit = jqn.curve_fit(functools.partial(model, jnp), T, y, p0)
+    assert fit.success
+    np.testing.assert_allclose(fit.x, popt, rtol=1e-3)
+    np.testing.assert_allclose(fit.stderr, np.sqrt(np.diag(pcov)), rtol=1e-2)
