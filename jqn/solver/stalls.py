@@ -14,7 +14,14 @@ from jqn.solver.box import Box
 from jqn.solver.line import open_line
 from jqn.solver.point import Point
 from jqn.solver.state import Outcome, Phase, State
-from jqn.solver.stopping import PATIENCE, TAIL_STEPS, Stopping, first_status, is_on_a_tail
+from jqn.solver.stopping import (
+    PATIENCE,
+    TAIL_STEPS,
+    Stopping,
+    first_status,
+    is_endless,
+    is_on_a_tail,
+)
 from jqn.solver.survey import OUTWARD, SPOT_CHECK
 
 
@@ -46,10 +53,9 @@ class Stalls:
         )
 
         s, y = new.x - old.x, new.grad - old.grad
-        # Twice as far out f is no higher, or has underflowed into a NaN.
-        endless = ~(new.value > jnp.maximum(old.value, 0)) & ~jnp.asarray(line.is_bent())
+        outward = (state.survey.probe == OUTWARD) & ~jnp.asarray(line.is_bent())
         tests = [
-            ((state.survey.probe == OUTWARD) & endless, Status.NO_MINIMUM),
+            (outward & is_endless(old.value, line.slope0, new.value, slack), Status.NO_MINIMUM),
             (rough & (progress.restarts >= 2), Status.LINE_SEARCH_FAILED),
             (lower & (state.nit >= stopping.maxiter), Status.MAXITER),
             (self._confirms(state, s, y), Status.CONVERGED),

@@ -29,6 +29,8 @@ ESCAPE = 1e15
 IMMATERIAL = 1e-2
 # Steps down an exponential tail that make a run suspect that f has no minimum.
 TAIL_STEPS = 4
+# They count below this share of the first f: until then a hinge, which reaches 0, falls alike.
+TAIL_SHARE = 1e-4
 
 
 class Progress(NamedTuple):
@@ -95,7 +97,7 @@ def note_point(evidence: Evidence, point: Point, starting: Array) -> Evidence:
     first = jnp.where(starting, point.value, evidence.first_value)
     # On `f₀·exp(−m·x)`, the slope outward is f·log(f₀/f). Near a minimum of 0 it is far steeper,
     # and near any other it vanishes.
-    outward, low = -dot(point.grad, point.x), (point.value > 0) & (point.value < first / 20)
+    outward, low = -dot(point.grad, point.x), (point.value > 0) & (point.value < TAIL_SHARE * first)
     depth = jnp.log(jnp.where(low, first, 1) / jnp.where(low, point.value, 1))
     tail = (outward > point.value * depth / 4) & (outward < 2 * point.value * depth)
     return evidence._replace(first_value=first, tail=evidence.tail + tail.astype(jnp.int32))
@@ -103,8 +105,15 @@ def note_point(evidence: Evidence, point: Point, starting: Array) -> Evidence:
 
 def is_on_a_tail(evidence: Evidence, progress: Progress, point: Point) -> Array:
     """Whether f has fallen like an exponential, to almost 0, with x as far out as it ever was."""
-    vanished = jnp.abs(point.value) < 1e-3 * evidence.first_value
+    vanished = jnp.abs(point.value) < TAIL_SHARE * evidence.first_value
     return (evidence.tail >= TAIL_STEPS) & vanished & (max_norm(point.x) > progress.extent / 2)
+
+
+def is_endless(value: Array, slope: Array, beyond: Array, slack: Array) -> Array:
+    """Whether f, with this outward `slope`, goes on toward 0: twice as far out it is `beyond`."""
+    # A NaN is an underflow only if f is still falling or has vanished. Otherwise it is a wall.
+    underflowed = jnp.isnan(beyond) & ((slope < -value / 4) | (value <= 0))
+    return (value >= -slack) & ((beyond <= jnp.maximum(value, 0)) | underflowed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -197,7 +206,7 @@ class Stopping:
         # On the way out along a plateau, the gradient can go on halving for ever.
         inside = extent <= 1.1 * progress.extent
         gained = fell | (counts & inside & (grad_size < progress.grad_mark / 2))
-        in_place = reach <= (self._eps**0.5 if self.by_default else 8 * self._eps)
+        in_place = reach <= (min(self._eps**0.5, self.near) if self.by_default else 8 * self._eps)
         idle = progress.idle + jnp.where(in_place, jnp.int32(IDLE_IN_PLACE), 1)
         return progress._replace(
             extent=jnp.maximum(progress.extent, extent),

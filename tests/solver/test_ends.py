@@ -2,9 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jqn
 from benchmarks.problems import nist
+from examples.lennard_jones import energy
+from jqn.solver.stopping import is_endless
 
 
 def test_a_minimum_beside_a_jump_is_a_success():
@@ -21,6 +24,21 @@ def test_a_run_does_not_follow_a_level_plateau_out_for_ever():
     run = jqn.minimize(lambda x: 1000 + 1 / (1 + x**2), 1.0)
     assert run.nfev < 150
     assert run.fun - 1000 < 1e-9
+
+
+def test_a_steep_fall_to_a_true_minimum_is_no_endless_tail():
+    """Atoms that start close together shed energy as if f would vanish far out."""
+    starts = np.random.default_rng(0).uniform(-0.5, 0.5, (40, 13, 3))
+    assert np.all(jqn.minimize_batch(energy, starts).success)
+
+
+@pytest.mark.parametrize(
+    ("value", "slope", "beyond", "expected"),
+    [(1e-6, -1e-5, 1e-12, True), (1e-6, -1e-5, np.nan, True), (1e-6, 0, np.nan, False)],
+    ids=["lower", "underflow", "wall"],
+)
+def test_what_lies_twice_as_far_out(value, slope, beyond, expected):
+    assert is_endless(*jnp.array([value, slope, beyond, 1e-12])) == expected
 
 
 def test_a_bent_valley_that_float32_cannot_follow_is_no_success(nist_folder):

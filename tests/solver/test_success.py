@@ -92,6 +92,20 @@ def test_separable_data_have_no_minimum_and_overlapping_data_have_one(method, dt
     assert "separable" in runs.message
 
 
+def test_a_hinge_on_separable_data_has_a_minimum(method, dtype):
+    X = np.random.default_rng(0).normal(size=(30, 60, 2)).astype(dtype)
+    signed = X * np.sign(X[..., :1] - 2 * X[..., 1:])
+    runs = jqn.minimize_batch(
+        lambda w, signed: jnp.sum(jnp.maximum(0, 1 - signed @ w) ** 2),
+        np.zeros((30, 2), dtype),
+        signed,
+        args_axes=0,
+        method=method,
+    )
+    assert np.all(runs.success)
+    close(runs.fun, 0, 1e-6)
+
+
 def test_an_unknown_finer_than_its_last_digit_is_admitted(method, dtype):
     far = 1 / np.finfo(dtype).eps
 
