@@ -56,7 +56,8 @@ def main() -> None:
     train, held_out = (scaler.transform(x_train), y_train), (scaler.transform(x_held), y_held)
 
     ours = fit(1.0, train)
-    theirs = LogisticRegression(C=1.0, solver="newton-cholesky", tol=1e-12).fit(*train)
+    # Its default penalty is 1.
+    theirs = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(*train)
     gaps = np.append(ours["weights"] - theirs.coef_[0], ours["bias"] - theirs.intercept_)
     print(f"Largest difference from scikit-learn's coefficients: {np.abs(gaps).max():.1e}\n")
 
