@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 
 from jqn.common.programs import Rule, types_of
@@ -37,22 +36,20 @@ def limit_rule(equation: JaxprEqn) -> Rule | None:
         extreme = functools.reduce(jnp.logical_or, [jnp.abs(v) > huge for v in inputs])
         if name in _ROOTS:
             extreme |= inputs[0] == 0
-        return [_level_at(found, extreme & jnp.isfinite(found))]
+        # As a number, the verdict joins each tangent's loop more cheaply than as a mask.
+        instead = jnp.where(extreme, jax.lax.stop_gradient(found), jnp.nan) * 0
+        return [_mend_slope(found, instead)]
 
     return rule
 
 
 @jax.custom_jvp
-def _level_at(value: Array, extreme: Array) -> Array:
+def _mend_slope(value: Array, instead: Array) -> Array:
+    """`value`, with `instead` for a slope that is not finite."""
     return value
 
 
-def _level_at_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Any]:
-    (value, extreme), (slope, _) = primals, tangents
-    if isinstance(slope, SymbolicZero):
-        return value, slope
-    return value, jnp.where(extreme & ~jnp.isfinite(slope), 0, slope)
-
-
-# The tangent of a boolean, once made, has a dtype that no single kernel takes.
-_level_at.defjvp(_level_at_jvp, symbolic_zeros=True)
+@_mend_slope.defjvp
+def _mend_slope_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    (value, instead), (slope, _) = primals, tangents
+    return value, jnp.where(jnp.abs(slope) < jnp.inf, slope, instead)
