@@ -124,6 +124,7 @@ def test_lm_takes_a_sum_of_squares():
     close(train(jqn.as_optax("lm"), jqn.SumOfSquares(lambda x: x**2 - 4), START, 20)[0], [-2, 2])
 
 
+@pytest.mark.long
 def test_under_vmap():
     optimizer = jqn.as_optax()
 

@@ -109,7 +109,12 @@ def test_shared_and_own_arguments_of_a_batch(mesh):
         (lambda x, a: (x[0] * x[1] - a) ** 2, [3.0, 1], {"gtol": 1e-6}),
         (lambda x, a: jnp.sum((x - a) ** 4), [3.0, 2], {}),
         (lambda x, a: (x[0] - a) ** 2 - x[1] ** 2, [3.0, 0], {}),
-        (lambda x, a: jnp.sum((x[1:] - x[:-1] - a / LARGE) ** 2), np.zeros(LARGE), {}),
+        pytest.param(
+            lambda x, a: jnp.sum((x[1:] - x[:-1] - a / LARGE) ** 2),
+            np.zeros(LARGE),
+            {},
+            marks=pytest.mark.long,
+        ),
     ],
     ids=["unfinished", "flat valley", "curved ridge", "quartic", "saddle", "flat and large"],
 )
@@ -157,7 +162,7 @@ def coupled(x, a):
     return (x[0] - 3) ** 2 + (x[1] - a * x[0] ** 2) ** 2 + (x[2] + a) ** 2
 
 
-@pytest.mark.parametrize("diff", ["implicit", "unroll"])
+@pytest.mark.parametrize("diff", ["implicit", pytest.param("unroll", marks=pytest.mark.long)])
 def test_derivatives_respect_and_reach_the_bounds(diff):
     def solve(p):
         a, low, high = p

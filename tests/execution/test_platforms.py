@@ -7,7 +7,7 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, rosenbrock
+from support import METHODS, mostly_long, rosenbrock
 
 import jqn
 from jqn.derivatives.hessian import MAX_DIRECT_SIZE
@@ -27,7 +27,7 @@ def assert_fit_for_accelerators(fun, *inputs):
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", mostly_long(METHODS))
 def test_each_method_lowers_for_cuda_and_tpu(method):
     def solve(x0s):
         one = jqn.minimize(rosenbrock, x0s[0], method=method, history=2)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import METHODS, close
+from support import METHODS, close, mostly_long
 
 import jqn
 
@@ -19,7 +19,7 @@ def misfit(z, b=B):
     return jnp.sum(jnp.abs(A @ z - b) ** 2)
 
 
-@pytest.mark.parametrize("method", [*METHODS, "lm"])
+@pytest.mark.parametrize("method", mostly_long([*METHODS, "lm"]))
 def test_complex_least_squares(method):
     run = jqn.minimize(jqn.SumOfSquares(lambda z: A @ z - B), ZEROS, method=method)
     assert run.success

@@ -114,7 +114,10 @@ def test_strict_settings():
     "solve",
     [
         lambda data: jqn.minimize(bowl, 0.0, data).x,
-        lambda data: jqn.minimize_batch(bowl, 0 * data, data, args_axes=0).x.mean(),
+        pytest.param(
+            lambda data: jqn.minimize_batch(bowl, 0 * data, data, args_axes=0).x.mean(),
+            marks=pytest.mark.long,
+        ),
         lambda data: jqn.curve_fit(lambda t, c: c + 0 * t, data, data).x[0],
     ],
     ids=["data", "starts", "fit"],

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import METHODS, SEARCHES, bowl, close, one_of, rosenbrock
+from support import METHODS, SEARCHES, bowl, close, mostly_long, one_of, rosenbrock
 
 import jqn
 from jqn import Status
@@ -22,7 +22,7 @@ def ill_conditioned(rng, n, condition):
     return A, A @ (1.5 * rng.normal(size=n)) + 1e-3 * rng.normal(size=2 * n)
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "steepest"])
+@pytest.mark.parametrize("method", mostly_long([name for name in METHODS if name != "steepest"]))
 def test_against_lsq_linear(method):
     rng, n = np.random.default_rng(0), 12
     for _ in range(10):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import METHODS, QUASI_NEWTON, bowl, close, one_of, rosenbrock
+from support import METHODS, QUASI_NEWTON, bowl, close, mostly_long, one_of, rosenbrock
 
 import jqn
 from benchmarks.problems import nist as nist_data
@@ -94,7 +94,9 @@ def rescaled(x, k, scale, shift):
     return scale.astype(x.dtype) * CASE_OR_ROSENBROCK(x, k) + shift.astype(x.dtype)
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name not in ("bfgs", "steepest")])
+@pytest.mark.parametrize(
+    "method", mostly_long([name for name in METHODS if name not in ("bfgs", "steepest")])
+)
 def test_other_methods_on_hard_cases(method):
     for k, name in enumerate(FOR_ALL_METHODS):
         _, x0, expected = SOLVABLE[name]
@@ -103,7 +105,7 @@ def test_other_methods_on_hard_cases(method):
         close(run.x, expected, 1e-5)
 
 
-@pytest.mark.parametrize("method", [*QUASI_NEWTON, "newton"])
+@pytest.mark.parametrize("method", mostly_long([*QUASI_NEWTON, "newton"]))
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-8), (np.float32, 1e-4)])
 def test_neither_the_scale_of_f_nor_a_constant_matters(method, dtype, tol):
     cases = [[1e-20, 0], [1e-9, 0], [1e9, 0], [1e20, 0], [1, 1e4], [1, -1e6], [1e-9, 1e-6]]
