@@ -1,4 +1,4 @@
-"""Pickles from 0.1.0. The files are frozen: if a test here fails, add to `jqn/_pickles.py`."""
+"""Pickles of earlier releases. They are frozen: if a test fails, add to `jqn/_pickles.py`."""
 
 import pickle
 
@@ -9,16 +9,14 @@ from support import STORED, close, python, rosenbrock
 
 import jqn
 
-FOLDER = STORED / "pickles-0.1.0"
 
-
-def load(name):
-    return pickle.loads((FOLDER / f"{name}.pkl").read_bytes())
+def load(name, release="0.1.0"):
+    return pickle.loads((STORED / f"pickles-{release}" / f"{name}.pkl").read_bytes())
 
 
 def test_each_opens_in_a_new_process():
     code = "import pickle, sys; print(len([pickle.load(open(v, 'rb')) for v in sys.argv[1:]]))"
-    assert int(python("-c", code, *sorted(FOLDER.iterdir(), reverse=True))) == 12
+    assert int(python("-c", code, *sorted(STORED.glob("pickles-*/*"), reverse=True))) == 19
 
 
 def test_results():
@@ -42,9 +40,12 @@ def test_methods_searches_and_functions():
     close(jqn.minimize(rosenbrock, [0, 0], method=methods[3], line_search=load("searches")[0]).x, 1)
 
 
-@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton"])
-def test_a_state_of_as_optax_goes_on(method):
-    (x, state), optimizer = load("optax")[method], jqn.as_optax(method)
+@pytest.mark.parametrize(
+    ("release", "method"),
+    [*(("0.1.0", v) for v in ("bfgs", "lbfgs", "newton")), ("0.2.0", "bfgs"), ("0.2.0", "lbfgs")],
+)
+def test_a_state_of_as_optax_goes_on(release, method):
+    (x, state), optimizer = load("optax", release)[method], jqn.as_optax(method)
     assert jax.tree.structure(state) == jax.tree.structure(optimizer.init(x))
     for _ in range(50):
         move, state = optimizer.update(
@@ -52,3 +53,26 @@ def test_a_state_of_as_optax_goes_on(method):
         )
         x = np.asarray(x + move)
     close(x, 1, 1e-4)
+
+
+def load_0_2(name):
+    return load(name, "0.2.0")
+
+
+def test_fits_and_objectives_of_0_2():
+    fit, fits = load_0_2("fit"), load_0_2("fits")
+    close([fit.x, fit.stderr], [[1.15, 1.9], [0.39686, 0.21213]], 1e-4)
+    close(fits.x[1], 2 * fit.x, 1e-5)
+    assert (fit.names, bool(fit.success), "1.15" in str(fit)) == (("a", "b"), True, True)
+    assert load_0_2("objective") == jqn.SumOfSquares(abs, "huber", 0.5)
+    *calls, lm = load_0_2("functions")
+    assert calls == [jqn.curve_fit, jqn.covariance, jqn.minimize, jqn.as_optax]
+    close(jqn.minimize(jqn.SumOfSquares(lambda x: x - 2), 0.0, method=lm).x, 2)
+    close(load_0_2("multistart").best.x, 1, 1e-4)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton"])
+def test_a_result_of_0_2_goes_on(method):
+    first = load_0_2("results")[method]
+    assert (first.nit, first.history.x.shape) == (8, (4, 2))
+    close(jqn.minimize(rosenbrock, first.x, method=method, state=first.state).x, 1, 1e-4)
