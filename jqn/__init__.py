@@ -24,14 +24,17 @@ from jqn.methods import (
     Method,
     Newton,
     QuasiNewton,
+    Secant,
+    Site,
     SSBroyden,
     SteepestDescent,
+    Step,
 )
 from jqn.results.history import History, Iterate
 from jqn.results.multistart import MultistartResult
 from jqn.results.result import Result
 from jqn.results.status import Status
-from jqn.searches import Armijo, Exact, Goldstein, LineSearch, Wolfe
+from jqn.searches import Armijo, Exact, Goldstein, LineSearch, Trial, Wolfe
 
 __version__ = "0.2.0"
 
@@ -58,9 +61,13 @@ __all__ = [
     "QuasiNewton",
     "Result",
     "SSBroyden",
+    "Secant",
+    "Site",
     "Status",
     "SteepestDescent",
+    "Step",
     "SumOfSquares",
+    "Trial",
     "Wolfe",
     "as_optax",
     "classify",

@@ -1,4 +1,4 @@
-"""The module names that pickles from 0.1.0 hold, and where their contents live now."""
+"""The module names that pickles from earlier releases hold, and where their contents live now."""
 
 import importlib
 import sys
@@ -14,6 +14,7 @@ MOVED = {
     "jqn.solver.history": "jqn.results.history",
     "jqn.solver.result": "jqn.results.result",
     "jqn.solver.status": "jqn.results.status",
+    "jqn.solver.stopping": "jqn.results.state",
 }
 
 

@@ -24,6 +24,8 @@ class Family(NamedTuple):
     start: Any
     truth: Any
     lower: Any = None
+    upper: Any = None
+    unit: float = 1.0  # the change in the loss that matters as much as 1 in a log-likelihood
 
 
 def _normal(residuals: Array, deviation: Array) -> Array:

@@ -11,8 +11,8 @@ from tqdm import tqdm
 
 import jqn
 from benchmarks.measuring.minima import polisher
-from benchmarks.problems import nist
-from benchmarks.problems.everyday import FAMILIES, Family
+from benchmarks.problems import everyday, harder, held_out, nist
+from benchmarks.problems.everyday import Family
 from benchmarks.report import Run, Table
 from benchmarks.solvers.peers import scipy_result, scipy_solve
 
@@ -20,6 +20,11 @@ from benchmarks.solvers.peers import scipy_result, scipy_solve
 GAP = 0.05
 DATA_SETS = 40
 COLUMNS = ["True successes", "False successes", "Admitted failures", "Evaluations"]
+GROUPS = (
+    ("Everyday fits", everyday.FAMILIES),
+    ("Harder fits", harder.FAMILIES),
+    ("Held-out fits", held_out.FAMILIES),
+)
 
 
 @contextlib.contextmanager
@@ -35,8 +40,15 @@ def _in_float64() -> Iterator[None]:
 
 def measure(run: Run) -> list[Table]:
     run.require_one_device()
+    tables = []
+    for title, families in [("Everyday fits", everyday.FAMILIES[:2])] if run.quick else GROUPS:
+        tables += _group(title, families, run)
+    return tables if run.quick or run.dtype == "float64" else [*tables, _nist_in_float32(run)]
+
+
+def _group(title: str, families: Any, run: Run) -> list[Table]:
     scores, rows = collections.defaultdict(list), []
-    for make in tqdm(FAMILIES[:2] if run.quick else FAMILIES, desc="success"):
+    for make in tqdm(families, desc="success"):
         found = _score(make(np.random.default_rng(1), 4 if run.quick else DATA_SETS), run.dtype)
         rows.append([make.__name__, *(f"{s[0]:.0f} / {s[1]:.0f}" for s in found.values())])
         for name, score in found.items():
@@ -49,11 +61,10 @@ def measure(run: Run) -> list[Table]:
         ]
         for name, s in scores.items()
     ]
-    tables = [
-        Table("Everyday fits", ["Solver", *COLUMNS], summary),
-        Table("True / false successes", ["Family", *scores], rows),
+    return [
+        Table(title, ["Solver", *COLUMNS], summary),
+        Table(f"{title}: true / false successes", ["Family", *scores], rows),
     ]
-    return tables if run.quick or run.dtype == "float64" else [*tables, _nist_in_float32(run)]
 
 
 def _tally(success: Any, good: Any, nfev: Any) -> list[float]:
@@ -65,9 +76,10 @@ def _score(family: Family, dtype: str) -> dict[str, list[float]]:
     data = tuple(array.astype(dtype) for array in family.data)
     starts = np.tile(np.array(family.start, dtype), (len(data[0]), 1))
     lower = None if family.lower is None else np.array(family.lower, float)
+    upper = np.inf if family.upper is None else np.array(family.upper, float)
     ends: dict[str, Any] = {}
     for method in ("bfgs", "lbfgs"):
-        bounds = None if lower is None else jqn.Bounds(lower)
+        bounds = None if lower is None else jqn.Bounds(lower, upper)
         runs = jqn.minimize_batch(
             family.loss, starts, data, args_axes=0, method=method, bounds=bounds
         )
@@ -76,17 +88,22 @@ def _score(family: Family, dtype: str) -> dict[str, list[float]]:
     # SciPy's BFGS takes no bounds, so a bounded family has its L-BFGS-B in both rows.
     unbounded = (np.full(starts.shape[1], -np.inf), np.inf)
     for name, free in (("SciPy BFGS", None), ("SciPy L-BFGS-B", unbounded)):
-        sides = free if lower is None else (lower, np.inf)
+        sides = free if lower is None else (lower, upper)
         fits = [scipy_result(compiled, starts[0], sides, row) for row in zip(*data, strict=True)]
         ends[name] = tuple(np.array([fit[key] for fit in fits]) for key in ("x", "success", "nfev"))
 
     with _in_float64():
-        wide, polish = tuple(array.astype(float) for array in data), polisher(family.loss)
+        wide, polish = (
+            tuple(array.astype(float) for array in data),
+            polisher(family.loss, family.unit),
+        )
         truth = np.array(family.truth, float)
-        least = np.array([polish(truth, row, lower) for row in zip(*wide, strict=True)])
+        least = np.array([polish(truth, row, lower, upper) for row in zip(*wide, strict=True)])
         value_at = jax.jit(jax.vmap(family.loss))
         return {
-            name: _tally(success, value_at(np.asarray(x, float), *wide) <= least + GAP, nfev)
+            name: _tally(
+                success, value_at(np.asarray(x, float), *wide) <= least + GAP * family.unit, nfev
+            )
             for name, (x, success, nfev) in ends.items()
         }
 

@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jqn.calls.batch import read_spread
@@ -104,13 +106,26 @@ def curve_fit(
     result = solve(problem, own, spread if batched else read_spread())
     unit: Any = result.hess_inv
     # LM has left it behind, but with no derivatives.
-    if not problem.options.method._linearises or is_traced(result.x):
+    if not problem.options.method.needs_jacobian or is_traced(result.x):
         rows = own[1 : 1 + len(problem.params)]
         unit = call_compiled(unit_covariances, problem.objective, problem.params, result.x, rows)
     cov = unit
     if not absolute_sigma:
         cov = _scaled(unit, result.fun, result.aux, problem.objective.residual_count, omit)
+    _warn_of_underflow(cov, result.fun)
     return Fit(cov, result.aux, dataclasses.replace(result, aux=None), names)
+
+
+def _warn_of_underflow(cov: Array, cost: Array) -> None:
+    if is_traced(cov) or not cov.is_fully_addressable:
+        return
+    if np.any((np.diagonal(np.asarray(cov), 0, -2, -1) == 0).T & (np.asarray(cost) > 0)):
+        warnings.warn(
+            f"A variance is below the range of {cov.dtype}, so its error shows as 0. Fit that "
+            "parameter in smaller units, or use float64.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 @functools.partial(jax.jit, static_argnames=("count", "omit"))

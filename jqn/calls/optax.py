@@ -9,16 +9,17 @@ from jax import Array
 
 from jqn.common.numerics import PyTree
 from jqn.execution.cache import call_compiled
-from jqn.execution.stepping import Paused, take_step
 from jqn.inputs.objective import conjugates
 from jqn.inputs.options import NO_LIMIT, read_parts
 from jqn.inputs.problem import Problem, read_problem
 from jqn.inputs.squares import SumOfSquares
 from jqn.inputs.unknowns import read_pytree
 from jqn.methods import Method
+from jqn.results.state import Progress
 from jqn.results.status import Status
 from jqn.searches import LineSearch
-from jqn.solver.stopping import Progress, start_progress
+from jqn.solver.point import Point
+from jqn.solver.stepping import Paused, take_step
 
 if TYPE_CHECKING:
     import optax
@@ -84,7 +85,9 @@ def as_optax(
             direction=jnp.zeros_like(x),
             step=jnp.zeros((), x.dtype),
             memory=method.init(x, None),
-            progress=start_progress(x),
+            progress=Progress(
+                jnp.zeros_like(x), *[jnp.zeros((), x.dtype)] * 5, *[jnp.int32(0)] * 2
+            ),
         )
 
     def update(
@@ -148,7 +151,13 @@ def _update(
     slope = asked if grad is None else layout.join(conjugates(grad))
     frozen = (asked == 0) & ((slope != 0) | (saved.direction == 0))
     paused = Paused(saved.count > 0, saved.value, layout.join(conjugates(saved.grad)), *saved[4:])
-    move, paused = take_step(problem, value.astype(layout.dtype).reshape(()), slope, frozen, paused)
+    solver, x = problem.solver, problem.flat_x0
+    # Programs for optax pass a complex gradient conjugated or not, and LM needs more than it.
+    if solver.method.needs_jacobian or any(layout.is_complex):
+        here = solver.oracle.evaluate(x)
+    else:
+        here = Point(x, value.astype(layout.dtype).reshape(()), slope, None)
+    move, paused = take_step(solver, here, frozen, paused)
     grad = conjugates(layout.split(paused.grad))
     count = jnp.minimum(saved.count, NO_LIMIT) + 1
     return layout.split(move), OptaxState(saved.version, count, paused.value, grad, *paused[3:])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,10 +27,11 @@ def _repeat(count: int, step: Callable[[Array, T], T], first: T) -> T:
     return lax.fori_loop(np.int32(0), np.int32(count), step, first)
 
 
+@jax.jit
 def lengths_of(rows: Array) -> Array:
     """The Euclidean length of each row, even if its square is out of range."""
     size = lax.stop_gradient(jnp.sum(jnp.abs(rows), axis=1))
-    unit = rows * divide(jnp.ones_like(size), size)[:, None]
+    unit = rows * divide(1, size)[:, None]
     return size * root(jnp.sum(unit**2, axis=1))
 
 
@@ -92,9 +94,10 @@ def inverse_root(columns: Array, units: Array, damping: Any) -> Array:
     return _repeat(n, sweep, jnp.eye(n, dtype=columns.dtype))
 
 
-def inverse_gram(columns: Array, lengths: Array, eps: float) -> Array:
+def inverse_gram(columns: Array, eps: float) -> Array:
     """`(AᵀA)⁻¹`, with infinities for each column that the others can make up to rounding."""
-    units = divide(jnp.ones_like(lengths), lax.stop_gradient(lengths))
+    units = lengths_of(lax.stop_gradient(columns))
+    units = divide(1, units)
     # Damping at the level of rounding makes the inverse exist, and shows in the entries that
     # depend on it.
     ridge = ROUNDING_UNITS * eps

@@ -1,16 +1,21 @@
-"""Array helpers that every part shares."""
+"""Array helpers that every part shares. One under `jit` is traced and lowered only once."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 PyTree = Any
 T = TypeVar("T")
+
+# A count of 0 and a false flag that take no time to trace.
+ZERO: Any = np.int32(0)
+FALSE: Any = np.False_
 
 
 def epsilon(x: Array) -> float:
@@ -23,11 +28,13 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+@jax.jit
 def max_norm(v: Array) -> Array:
     """The largest entry of `v` in size."""
     return jnp.max(jnp.abs(v))
 
 
+@jax.jit
 def norm(v: Array) -> Array:
     """The Euclidean norm, with squares that neither overflow nor underflow."""
     largest = lax.stop_gradient(max_norm(v))
@@ -35,20 +42,26 @@ def norm(v: Array) -> Array:
     return largest * root(dot(unit, unit))
 
 
-@jax.custom_jvp
-def divide(a: Array, b: Array) -> Array:
+@jax.jit
+def divide(a: Any, b: Array) -> Array:
     """`a / b`, and 0 where `b` is 0, so that a masked branch holds no NaN."""
+    return _divide(jnp.asarray(a, b.dtype), b)
+
+
+@jax.custom_jvp
+def _divide(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / b)
 
 
-@divide.defjvp
+@_divide.defjvp
 def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # JAX's own rule forms 1/b², which overflows near a minimum in float32.
     (a, b), (da, db) = primals, tangents
     quotient = divide(a, b)
-    return quotient, (da - quotient * db) * divide(jnp.ones_like(b), b)
+    return quotient, (da - quotient * db) * divide(1, b)
 
 
+@jax.jit
 def root(a: Array) -> Array:
     """`√a`, and 0 with a finite derivative where `a` is not positive."""
     return jnp.where(a > 0, jnp.sqrt(jnp.where(a > 0, a, 1)), 0)

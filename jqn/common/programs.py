@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -29,6 +30,10 @@ class Program:
 
     def rewritten(self, rules: Rules) -> "Program":
         return Program(rewrite(self.jaxpr, rules), self.output)
+
+    def without_dead_code(self) -> "Program":
+        wanted = [True] * len(self.jaxpr.outvars)
+        return Program(partial_eval.dce_jaxpr(self.jaxpr, wanted, instantiate=True)[0], self.output)
 
 
 def trace(fun: Callable[..., Any], *inputs: PyTree) -> tuple[Program, list[Any]]:
@@ -74,30 +79,71 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
                 yield from equations(getattr(inner, "jaxpr", inner))
 
 
+class Pass:
+    """A change to a program and to all within it. An inner program that occurs twice stays one
+    object, so that JAX lowers it once."""
+
+    def __init__(self) -> None:
+        self._done: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, jaxpr: Jaxpr) -> Jaxpr:
+        raise NotImplementedError
+
+    def within(self, equation: JaxprEqn) -> JaxprEqn:
+        """`equation` with the change made to the programs that it holds."""
+        params = {name: self._on_param(value) for name, value in equation.params.items()}
+        same = all(map(operator.is_, params.values(), equation.params.values()))
+        return equation if same else equation.replace(params=params)
+
+    def _on_param(self, value: Any) -> Any:
+        if isinstance(value, tuple) and any(map(is_program, value)):
+            parts = list(map(self._on_param, value))
+            same = all(map(operator.is_, parts, value))
+            return value if same else getattr(value, "_make", tuple)(parts)
+        if not is_program(value):
+            return value
+        old = getattr(value, "jaxpr", value)
+        if id(old) not in self._done:
+            new = self(old)
+            wrapped = new if value is old else ClosedJaxpr(new, value.consts)
+            self._done[id(old)] = old, value if new is old else wrapped
+        return self._done[id(old)][1]
+
+
 def rewrite(jaxpr: Jaxpr, rules: Rules) -> Jaxpr:
-    """`jaxpr` with every equation that has a rule replaced, and so on within what replaces it,
-    but for the operation itself. No rule may close over an array."""
-    if not any(map(rules, equations(jaxpr))):
-        return jaxpr
-    kept: list[JaxprEqn] = []
-    aliases: dict[Any, Any] = {}
+    return Rewrite(rules)(jaxpr)
 
-    def resolve(atoms: Any) -> list[Any]:
-        return [v if isinstance(v, Literal) else aliases.get(v, v) for v in atoms]
 
-    for equation in jaxpr.eqns:
-        rule = rules(equation)
-        if rule is None:
-            params = {k: _rewrite_within(v, rules) for k, v in equation.params.items()}
-            kept.append(equation.replace(invars=resolve(equation.invars), params=params))
-            continue
-        # A new function each time, so that no two replacements share variables.
-        traced = jax.make_jaxpr(lambda *v, rule=rule: rule(*v))(*(v.aval for v in equation.invars))
-        inner = rewrite(traced.jaxpr, functools.partial(_unless_like, equation, rules))
-        aliases.update(zip(inner.invars, resolve(equation.invars), strict=True))
-        kept += [step.replace(invars=resolve(step.invars)) for step in inner.eqns]
-        aliases.update(zip(equation.outvars, resolve(inner.outvars), strict=True))
-    return jaxpr.replace(eqns=kept, outvars=resolve(jaxpr.outvars))
+class Rewrite(Pass):
+    """Replace every equation that has a rule, and so on within what replaces it, but for the
+    operation itself. No rule may close over an array."""
+
+    def __init__(self, rules: Rules) -> None:
+        super().__init__()
+        self.rules = rules
+
+    def __call__(self, jaxpr: Jaxpr) -> Jaxpr:
+        kept: list[JaxprEqn] = []
+        aliases: dict[Any, Any] = {}
+
+        def resolve(atoms: Any) -> list[Any]:
+            return [v if isinstance(v, Literal) else aliases.get(v, v) for v in atoms]
+
+        for equation in jaxpr.eqns:
+            rule = self.rules(equation)
+            if rule is None:
+                step = self.within(equation)
+                kept.append(step.replace(invars=resolve(step.invars)) if aliases else step)
+                continue
+            # A new function each time, so that no two replacements share variables.
+            traced = jax.make_jaxpr(lambda *v, rule=rule: rule(*v))(*types_of(equation.invars))
+            inner = rewrite(traced.jaxpr, functools.partial(_unless_like, equation, self.rules))
+            aliases.update(zip(inner.invars, resolve(equation.invars), strict=True))
+            kept += [step.replace(invars=resolve(step.invars)) for step in inner.eqns]
+            aliases.update(zip(equation.outvars, resolve(inner.outvars), strict=True))
+        if not aliases and all(map(operator.is_, kept, jaxpr.eqns)):
+            return jaxpr
+        return jaxpr.replace(eqns=kept, outvars=resolve(jaxpr.outvars))
 
 
 def _unless_like(replaced: JaxprEqn, rules: Rules, equation: JaxprEqn) -> Rule | None:
@@ -105,13 +151,3 @@ def _unless_like(replaced: JaxprEqn, rules: Rules, equation: JaxprEqn) -> Rule |
     return (
         None if same and types_of(equation.invars) == types_of(replaced.invars) else rules(equation)
     )
-
-
-def _rewrite_within(value: Any, rules: Rules) -> Any:
-    if isinstance(value, Jaxpr):
-        return rewrite(value, rules)
-    if isinstance(value, ClosedJaxpr):
-        return ClosedJaxpr(rewrite(value.jaxpr, rules), value.consts)
-    if isinstance(value, tuple) and any(map(is_program, value)):
-        return getattr(value, "_make", tuple)(_rewrite_within(part, rules) for part in value)
-    return value

@@ -71,9 +71,8 @@ def covariance_of_likelihood(objective: Objective, x: Array, params: list[Array]
 def unit_covariance(objective: Objective, x: Array, params: list[Array]) -> tuple[Array, Array]:
     """`(JᵀJ)⁻¹`, which is the covariance if each residual has an error of 1; and the cost."""
     point = objective(x, params, linearise=True)
-    assert point.linear is not None
-    _, columns, lengths = point.linear
-    return inverse_gram(columns, lengths, objective.value_eps), point.value
+    assert point.columns is not None
+    return inverse_gram(point.columns, objective.value_eps), point.value
 
 
 def unit_covariances(

@@ -92,7 +92,7 @@ def _held_tangent(box: Box | None, box_dot: PyTree, point: Point) -> tuple[Array
     x, grad = point.x, point.grad
     if box is None:
         return jnp.ones(x.shape, bool), jnp.zeros_like(x)
-    held = box.blocks(x, -grad)
+    held = box.active_set(x, grad)
     lower_dot, upper_dot = (v if _is_live(v) else jnp.zeros_like(x) for v in box_dot)
     return ~held, _mask(held, jnp.where(grad >= 0, lower_dot, upper_dot))
 

@@ -9,26 +9,60 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.numerics import detach_unless, in_any_lane
-from jqn.solver.loop import Solver
+from jqn.common.numerics import detach_unless, in_any_lane, select, when
+from jqn.common.settings import is_traced
+from jqn.inputs.problem import Problem
+from jqn.results.result import Result
+from jqn.solver import loop
+from jqn.solver.descent import one_pass
+from jqn.solver.direction import descent_direction
+from jqn.solver.loop import Run
+from jqn.solver.parts import Solver
 from jqn.solver.point import Point
-from jqn.solver.state import State
 
 Objective = Callable[[Array, list[Array]], Point]
 
 
-def run_unrolled(solver: Solver, state: State, trips: int) -> State:
-    """A run of at most `trips` trips, keeping about 2√trips states for the way back."""
-    length = math.isqrt(trips - 1) + 1
+def run_unrolled(problem: Problem) -> Result:
+    """A run of a known number of passes, which keeps about 2√passes states for the way back."""
+    solver, fixed = problem.solver, jax.tree.map(_detached, problem).solver
+    objective = functools.partial(problem.objective, linearise=solver.method.needs_jacobian)
+    oracle = solver.oracle._replace(
+        evaluate=lambda x: evaluate_safely(objective, x, problem.params)
+    )
+    solver, length = solver._replace(oracle=oracle), math.isqrt(problem.options.unroll - 1) + 1
 
-    def repeat(body: Callable[[State], State], state: State) -> State:
+    def repeat(body: Callable[[Run], Run], run: Run) -> Run:
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def guarded(state: State, _: None) -> tuple[State, None]:
-            return lax.cond(in_any_lane(state.running), body, lambda state: state, state), None
+        def guarded(run: Run, _: None) -> tuple[Run, None]:
+            return when(in_any_lane(run.descent.running), lambda: body(run), run), None
 
-        return lax.scan(guarded, state, length=length)[0]
+        return lax.scan(guarded, run, length=length)[0]
 
-    return repeat(lambda state: repeat(solver.trip, state), state)
+    def pass_and_review(run: Run) -> Run:
+        run = run._replace(descent=one_pass(solver, run.descent))
+        due = run.descent.running & run.descent.stalled
+        return when(in_any_lane(due), lambda: select(due, _review(solver, fixed, run), run), run)
+
+    output = jax.eval_shape(oracle.evaluate, problem.objective.layout.flat_type)
+    run = loop.start(solver, problem.flat_x0, output, problem.state)
+    run = repeat(lambda run: repeat(pass_and_review, run), run)
+    return loop.conclude(solver, run, problem.options.keep_state)
+
+
+def _review(solver: Solver, fixed: Solver, run: Run) -> Run:
+    """A check has no derivative, so its step takes that of the method's own direction."""
+    after = loop.review(fixed, lax.stop_gradient(run))
+    state, point = after.descent, run.descent.point
+    own, _ = descent_direction(solver, state.memory, point)
+    line = state.line._replace(direction=state.line.direction + (own - lax.stop_gradient(own)))
+    return after._replace(
+        descent=state._replace(point=point, line=line, history=run.descent.history)
+    )
+
+
+def _detached(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
 
 def evaluate_safely(objective: Objective, x: Array, params: list[Array]) -> Point:
@@ -36,8 +70,9 @@ def evaluate_safely(objective: Objective, x: Array, params: list[Array]) -> Poin
     point = _evaluate(objective, x, params)
     # The solver only compares values, but multiplies by gradients.
     finite = jnp.all(jnp.isfinite(point.grad))
-    grad, linear = jax.tree.map(lambda v: jnp.where(finite, v, 0), (point.grad, point.linear))
-    return point._replace(value=jnp.where(finite, point.value, jnp.nan), grad=grad, linear=linear)
+    slopes = point.grad, point.residuals, point.columns
+    grad, *linear = jax.tree.map(lambda v: jnp.where(finite, v, 0), slopes)
+    return Point(point.x, jnp.where(finite, point.value, jnp.nan), grad, point.aux, *linear)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -84,9 +84,12 @@ def _true_from_all(arrays: Any) -> Array:
     call. Behind a branch on this, none can: no square is 2 modulo 4, but only LLVM sees that,
     later, and then drops the test.
     """
-    firsts = (lax.slice(v, [0] * v.ndim, [1] * v.ndim).reshape(()) for v in arrays)
-    flags = (lax.ne(v, lax.full_like(v, 0)).astype(jnp.int32) for v in firsts)
-    count = functools.reduce(lax.add, flags)
+
+    def as_integer(v: Array) -> Array:
+        first = lax.slice(v, [0] * v.ndim, [1] * v.ndim).reshape(()) if v.ndim else v
+        return jnp.real(first).astype(jnp.int32)
+
+    count = functools.reduce(lax.add, map(as_integer, arrays))
     return (count * count) & 3 != 2
 
 
@@ -99,7 +102,8 @@ def _is_supported(equation: JaxprEqn) -> bool:
         return all(device is None for device in equation.params["devices"])
     if name == "reshard":
         # `full_like` leaves one inside `shard_map`, where it moves nothing.
-        return bool(equation.params["dst_sharding"].mesh.are_all_axes_manual)
+        mesh = equation.params["dst_sharding"].mesh
+        return bool(mesh.empty or mesh.are_all_axes_manual)
     if name not in OPERATIONS or (name == "dot_general" and not is_matrix_vector(equation)):
         return False
     arrays = types_of((*equation.invars, *equation.outvars))

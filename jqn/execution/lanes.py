@@ -15,6 +15,8 @@ from jqn.execution.kernel import one_kernel
 from jqn.execution.plan import Kernel, Plan
 from jqn.execution.stages import Stages
 from jqn.results.result import Result
+from jqn.solver.loop import Run
+from jqn.solver.parts import Descent
 
 # What to keep of a run's flat result.
 Finish = Callable[[Result], PyTree]
@@ -85,12 +87,15 @@ def blank(shapes: PyTree) -> PyTree:
 
 
 def _run(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array]) -> PyTree:
-    def trip(carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        inputs = arrays, carry[0], stages.evaluate(arrays, carry[1])
+    def one_pass(state: Descent) -> Descent:
+        inputs = arrays, state, stages.evaluate(arrays, stages.next_point(arrays, state))
         fuse = plan.kernel is Kernel.SOLVER
-        return one_kernel(stages.respond, *inputs) if fuse else stages.respond(*inputs)
+        return one_kernel(stages.advance, *inputs) if fuse else stages.advance(*inputs)
 
-    state, _ = lax.while_loop(
-        lambda carry: in_any_lane(carry[0].running), trip, stages.begin(arrays)
-    )
-    return finish(stages.conclude(arrays, state))
+    def descend_and_review(run: Run) -> Run:
+        state = lax.while_loop(lambda state: in_any_lane(state.descending), one_pass, run.descent)
+        return stages.review(arrays, run._replace(descent=state))
+
+    first = stages.start(arrays)
+    run = lax.while_loop(lambda run: in_any_lane(run.descent.running), descend_and_review, first)
+    return finish(stages.conclude(arrays, run))

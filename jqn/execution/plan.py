@@ -9,7 +9,7 @@ import jax
 from jax.extend.core import Jaxpr
 
 from jqn.common.lapack import all_at_once, factorises
-from jqn.common.programs import equations, types_of
+from jqn.common.programs import Rewrite, equations, types_of
 from jqn.execution.kernel import MAX_ENTRIES, fits_one_kernel
 from jqn.execution.machine import Machine, kernels_allowed
 from jqn.execution.stages import Stages
@@ -33,7 +33,7 @@ class Kernel(enum.Enum):
     """How much of a run XLA compiles as a single CPU kernel."""
 
     RUN = "the whole loop"
-    SOLVER = "all of a trip but the evaluation"
+    SOLVER = "all of a pass but the evaluation"
     NONE = "nothing"
 
 
@@ -43,8 +43,6 @@ class Plan(NamedTuple):
     kernel: Kernel
     lanes: int  # runs side by side in a pool; with 1, they go in turn
     workers: int = 1  # threads, each with its own lanes
-    # Whether lanes that stall wait, and survey together. The searching trips then launch less.
-    surveys_apart: bool = False
     optimise: bool = True  # whether to spend time on the machine code
 
 
@@ -62,8 +60,7 @@ def choose_plan(
     most = min(filter(None, (most_lanes, count if isinstance(count, int) else None, 2**30)))
     if machine.platform != "cpu":
         lanes = 1 if count is None else min(most, ACCELERATOR_LANES, _lanes_in(MOST_BYTES, stages))
-        apart = isinstance(count, int) and lanes == count > 1
-        return Plan(Kernel.NONE, lanes, surveys_apart=apart), stages.rewritten(all_at_once)
+        return Plan(Kernel.NONE, lanes), stages.after(Rewrite(all_at_once))
 
     heavy = _multiplies_by_a_large_matrix(stages.evaluate.program.jaxpr, shared or [])
     kernel, fused = _largest_kernel(stages, machine, whole=not heavy)
@@ -83,13 +80,15 @@ def _largest_kernel(stages: Stages, machine: Machine, whole: bool) -> tuple[Kern
     """The most that fits one kernel, the `whole` run if allowed, and the stages for that."""
     if not (machine.kernels and kernels_allowed()) or stages.names_devices:
         return Kernel.NONE, stages
-    fused = stages.rewritten(substitute)
-    if not all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.request, fused.advance)):
+    fused = stages.after(Rewrite(substitute))
+    if not all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.next_point, fused.advance)):
         return Kernel.NONE, stages
-    rest = fused.start, fused.evaluate, fused.conclude
+    rest = fused.start, fused.evaluate, fused.review, fused.conclude
     if whole and all(fits_one_kernel(stage.program.jaxpr) for stage in rest):
         return Kernel.RUN, fused
-    return Kernel.SOLVER, dataclasses.replace(stages, request=fused.request, advance=fused.advance)
+    return Kernel.SOLVER, dataclasses.replace(
+        stages, next_point=fused.next_point, advance=fused.advance
+    )
 
 
 def _calls_back(stages: Stages) -> bool:

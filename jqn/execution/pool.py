@@ -1,6 +1,8 @@
-"""Many runs side by side in a fixed number of lanes, each refilled when its run ends."""
+"""Many runs side by side in a fixed number of lanes, each refilled when its run ends.
 
-import functools
+The lanes descend together, and are then verified together.
+"""
+
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,19 +15,17 @@ from jqn.execution.kernel import one_kernel
 from jqn.execution.lanes import Finish, Grid, blank, run_in_turn
 from jqn.execution.plan import Kernel, Plan
 from jqn.execution.stages import Stages
-from jqn.results.status import Status
-from jqn.solver.state import Phase, State
+from jqn.solver.loop import Run
+from jqn.solver.parts import Descent
 
-# Refilling costs about one trip, and a finished lane idles until the round ends. Within a round
-# an accelerator need not report to its host.
-TRIPS_PER_ROUND = 4
+# An accelerator reports to its host only after this many passes.
+PASSES_PER_TEST = 4
 
-Lanes = tuple[State, Array]  # the states, and where each asks for an evaluation
 Report = Callable[[Array, Array], None]
 
 
 class _Pool(NamedTuple):
-    lanes: Lanes
+    lanes: Run
     rows: Array  # the run in each lane; past the last one where the lane is spare
     loaded: Array  # runs handed to a lane so far
     done: Array
@@ -67,80 +67,53 @@ class _Runs(NamedTuple):
         rows = jnp.arange(self.plan.lanes, dtype=jnp.int32)
         capacity = jax.tree.leaves(results)[0].shape[0]
 
+        def load(rows: Array) -> Run:
+            runs = self._each(self.stages.start)(self._own(first + rows))
+            return runs._replace(descent=runs.descent._replace(stalled=rows >= count))
+
         def play_round(pool: _Pool) -> _Pool:
             own = self._own(first + pool.rows)
-            lanes = self._play(own, pool.lanes)
-            ended = ~lanes[0].running & (pool.rows < count)
+            # While runs wait for a lane, the slowest quarter may not hold up the others.
+            stragglers = jnp.where(pool.loaded < count, self.plan.lanes // 4, 0)
+            lanes = pool.lanes._replace(descent=self._descend(own, pool.lanes.descent, stragglers))
+            lanes = jax.vmap(select)(
+                pool.rows < count, self._each(self.stages.review)(own, lanes), lanes
+            )
+            ended = ~lanes.descent.running & (pool.rows < count)
             targets = jnp.where(ended, pool.rows, capacity)
             results = jax.tree.map(
                 lambda kept, new: kept.at[targets].set(new, mode="drop"),
                 pool.results,
-                self._each(self._conclude)(own, lanes[0]),
+                self._each(self._conclude)(own, lanes),
             )
             rank = jnp.cumsum(ended, dtype=jnp.int32)
             rows = jnp.where(ended, pool.loaded + rank - 1, pool.rows)
-            fresh = self._each(self.stages.begin)(self._own(first + rows))
-            lanes = jax.vmap(select)(ended & (rows < count), fresh, lanes)
+            lanes = jax.vmap(select)(ended & (rows < count), load(rows), lanes)
             if report is not None:
                 report(pool.done, pool.done + rank[-1])
             return _Pool(lanes, rows, pool.loaded + rank[-1], pool.done + rank[-1], results)
 
-        if self.grid.shape == (self.plan.lanes,) and isinstance(count, int) and report is None:
-            return self._run_all_at_once()
-        lanes = self._each(self.stages.begin)(self._own(first + rows))
-        pool = _Pool(lanes, rows, jnp.int32(self.plan.lanes), jnp.int32(0), blank(results))
+        pool = _Pool(load(rows), rows, jnp.int32(self.plan.lanes), jnp.int32(0), blank(results))
         return lax.while_loop(lambda pool: in_any_lane(pool.done < count), play_round, pool).results
 
-    def _run_all_at_once(self) -> PyTree:
-        """With a lane for every run, nothing is gathered or refilled."""
-        own = {k: array for k, array in enumerate(self.arrays) if self.grid.axes[k]}
-        lanes = self._each(self.stages.begin)(own)
-        play = self._play_by_phases if self.plan.surveys_apart else self._play
-        lanes = _while_any(lambda state: state.running, functools.partial(play, own), lanes)
-        return self._each(self._conclude)(own, lanes[0])
-
-    def _play_by_phases(self, own: dict[int, Array], lanes: Lanes) -> Lanes:
-        """Whole trips while any lane starts or surveys; then leaner ones until none searches."""
-        lanes = _while_any(
-            lambda state: state.running & ~state.is_in(Phase.SEARCHING),
-            functools.partial(self._play, own),
-            lanes,
-        )
-
-        def search(_: Array, lanes: Lanes) -> Lanes:
-            points = self._each(self.stages.evaluate)(own, lanes[1])
-            return self._each(self._respond_if_searching)(own, lanes[0], points)
-
-        states, _ = _while_any(
-            lambda state: state.is_in(Phase.SEARCHING),
-            lambda lanes: lax.fori_loop(0, TRIPS_PER_ROUND, search, lanes),
-            lanes,
-        )
-        return self._each(self.stages.request)(own, states)
-
-    def _respond_if_searching(self, arrays: list[Array], state: State, new: PyTree) -> Lanes:
-        """With the phase a constant, the compiler drops the code of the other phases."""
-        searching, phase = state.is_in(Phase.SEARCHING), jnp.int32(Phase.SEARCHING)
-        paused = jnp.where(searching, state.status, jnp.int32(Status.MAXITER))
-        after = self.stages.advance(arrays, state._replace(phase=phase, status=paused), new)
-        _, x = self.stages.request(arrays, after._replace(phase=phase))
-        phase, status = select(searching, (after.phase, after.status), (state.phase, state.status))
-        return after._replace(phase=phase, status=status), x
-
-    def _play(self, own: dict[int, Array], lanes: Lanes) -> Lanes:
+    def _descend(self, own: dict[int, Array], states: Descent, stragglers: Array) -> Descent:
         def respond_in_turn(arrays: list[Array], *rows: PyTree) -> PyTree:
             return lax.map(lambda row: self.stages.respond(_merge(arrays, row[0]), *row[1:]), rows)
 
-        def trip(_: Array, lanes: Lanes) -> Lanes:
+        def one_pass(_: Array, lanes: tuple[Descent, Array]) -> tuple[Descent, Array]:
             points = self._each(self.stages.evaluate)(own, lanes[1])
             if self.plan.kernel is Kernel.SOLVER:
                 return one_kernel(respond_in_turn, self.arrays, own, lanes[0], points)
             return self._each(self.stages.respond)(own, lanes[0], points)
 
-        return lax.fori_loop(0, TRIPS_PER_ROUND, trip, lanes)
+        return lax.while_loop(
+            lambda lanes: in_any_lane(jnp.sum(lanes[0].descending) > stragglers),
+            lambda lanes: lax.fori_loop(0, PASSES_PER_TEST, one_pass, lanes),
+            (states, self._each(self.stages.next_point)(own, states)),
+        )[0]
 
-    def _conclude(self, arrays: list[Array], state: PyTree) -> PyTree:
-        return self.finish(self.stages.conclude(arrays, state))
+    def _conclude(self, arrays: list[Array], run: Run) -> PyTree:
+        return self.finish(self.stages.conclude(arrays, run))
 
     def _own(self, runs: Array) -> dict[int, Array]:
         """For each array that is not shared, its rows for `runs`."""
@@ -159,9 +132,3 @@ class _Runs(NamedTuple):
 
 def _merge(arrays: list[Array], own: dict[int, Array]) -> list[Array]:
     return [own.get(k, array) for k, array in enumerate(arrays)]
-
-
-def _while_any(
-    holds: Callable[[State], Array], body: Callable[[Lanes], Lanes], lanes: Lanes
-) -> Lanes:
-    return lax.while_loop(lambda lanes: in_any_lane(jnp.any(holds(lanes[0]))), body, lanes)

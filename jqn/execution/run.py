@@ -14,14 +14,14 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jqn.common.settings import is_traced
 from jqn.derivatives.implicit import attach
-from jqn.derivatives.unrolled import evaluate_safely, run_unrolled
+from jqn.derivatives.unrolled import run_unrolled
 from jqn.execution.cache import remember
 from jqn.execution.deferred import run_deferred
 from jqn.execution.lanes import Grid, run_alone
 from jqn.execution.machine import Machine, count_cores
 from jqn.execution.plan import choose_plan
 from jqn.execution.pool import run_many
-from jqn.execution.stages import Stages, conclude, solver_for, start, trace_stages
+from jqn.execution.stages import Stages, trace_stages
 from jqn.execution.threads import SpanProgram
 from jqn.execution.watching import batch_bar, ticket_for
 from jqn.inputs.problem import Problem, as_typed, in_leaves
@@ -164,7 +164,7 @@ class _Call(NamedTuple):
             return (one if count is None else jax.vmap(one, axes))(arrays, *rest)
 
         if options.unroll:
-            return for_each(_unroll)
+            return for_each(run_unrolled)
         stages, extra, grid = self._stages(arrays)
         report = batch_bar(count, total, speaks) if options.progress and count else None
         fixed = lax.stop_gradient([*arrays, *extra])
@@ -188,14 +188,3 @@ def _differentiable(problem: Problem, result: Result) -> Result:
     point = Point(result.x, result.fun, result.jac, result.aux)
     point = attach(problem.objective, problem.params, problem.options.box, point, result.success)
     return dataclasses.replace(result, x=point.x, fun=point.value, jac=point.grad, aux=point.aux)
-
-
-def _unroll(problem: Problem) -> Result:
-    solver = solver_for(problem)
-    objective = functools.partial(problem.objective, linearise=solver.method._linearises)
-    solver = dataclasses.replace(
-        solver, evaluate=lambda x: evaluate_safely(objective, x, problem.params)
-    )
-    output = jax.eval_shape(solver.evaluate, problem.objective.layout.flat_type)
-    state = start(problem, solver, output)
-    return conclude(problem, run_unrolled(solver, state, problem.options.unroll))

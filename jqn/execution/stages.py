@@ -1,26 +1,21 @@
-"""One run as five traced programs, which every way of running puts together in its own way."""
+"""One run as six traced programs, which every way of running puts together in its own way."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.numerics import PyTree, select
-from jqn.common.programs import Program, Rules, equations, trace
+from jqn.common.numerics import PyTree
+from jqn.common.programs import Pass, Program, equations, trace
 from jqn.execution.watching import close_run_bar, watcher
 from jqn.inputs.problem import Problem
-from jqn.inputs.skeleton import Skeleton, take_apart
-from jqn.inputs.state import name_of
+from jqn.inputs.skeleton import Skeleton
 from jqn.results.result import Result
-from jqn.results.state import STATE_VERSION, SolverState
-from jqn.solver.loop import Solver
+from jqn.solver import descent, loop
+from jqn.solver.parts import Descent
 from jqn.solver.point import Point
-from jqn.solver.state import State
-from jqn.solver.stopping import Stopping
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,22 +32,20 @@ class Stage:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stages:
-    """`start` gives a state. A trip is `request`, which gives the state and an x, `evaluate` at
-    that x, and `advance`. `conclude` gives a `Result` of flat vectors."""
+    """`start` gives a run. A pass of its descent is `next_point`, `evaluate` and `advance`. After
+    a descent, `review` ends the run or sends it on. `conclude` gives a `Result` of flat vectors."""
 
     start: Stage
-    request: Stage
+    next_point: Stage
     evaluate: Stage
     advance: Stage
+    review: Stage
     conclude: Stage
 
-    def respond(self, arrays: list[Array], state: State, new: Point) -> tuple[State, Array]:
+    def respond(self, arrays: list[Array], state: Descent, new: Point) -> tuple[Descent, Array]:
         """All of the solver's work between two evaluations."""
-        return self.request(arrays, self.advance(arrays, state, new))
-
-    def begin(self, arrays: list[Array]) -> tuple[State, Array]:
-        state = self.start(arrays)
-        return state, state.point.x
+        state = self.advance(arrays, state, new)
+        return state, self.next_point(arrays, state)
 
     @property
     def programs(self) -> list[Program]:
@@ -64,14 +57,13 @@ class Stages:
         return any(
             step.primitive.name.startswith(("psum", "pmax", "pmin", "axis_", "all_", "shard"))
             or any(step.params.get("devices", ()))
-            for program in self.programs
-            for step in equations(program.jaxpr)
+            for step in equations(self.evaluate.program.jaxpr)
         )
 
-    def rewritten(self, rules: Rules) -> "Stages":
+    def after(self, change: Pass) -> "Stages":
         return Stages(
             *(
-                dataclasses.replace(s, program=s.program.rewritten(rules))
+                dataclasses.replace(s, program=Program(change(s.program.jaxpr), s.program.output))
                 for s in vars(self).values()
             )
         )
@@ -87,85 +79,28 @@ def trace_stages(skeleton: Skeleton, shapes: list[Any], bar: bool) -> tuple[Stag
         program, arrays = trace(whole, shapes, *rest)
         first = len(shapes) + len(closed_over)
         closed_over.extend(arrays)
-        return Stage(program, len(shapes), slice(first, first + len(arrays)))
+        return Stage(program.without_dead_code(), len(shapes), slice(first, first + len(arrays)))
 
-    def conclude_and_report(problem: Problem, state: State) -> Result:
+    def advance(problem: Problem, state: Descent, new: Point) -> Descent:
+        options = problem.options
+        watch = watcher(options.callback, bar, problem.objective.layout, options.maxiter)
+        return descent.advance(problem.solver._replace(watch=watch), state, new)
+
+    def conclude(problem: Problem, run: loop.Run) -> Result:
         if bar:
-            close_run_bar(state)
-        return conclude(problem, state)
+            close_run_bar(run.descent)
+        return loop.conclude(problem.solver, run, problem.options.keep_state)
 
-    # The objective's gradient is traced here, and nowhere else.
     x = skeleton.fill(shapes).objective.layout.flat_type
-    evaluate = stage(lambda problem, x: solver_for(problem).evaluate(x), x)
+    evaluate = stage(lambda problem, x: problem.solver.oracle.evaluate(x), x)
     point = evaluate.program.output
-    first = stage(lambda problem: start(problem, solver_for(problem), point))
-    state = first.program.output
-    request = stage(lambda problem, state: solver_for(problem).request(state), state)
-    advance = stage(lambda problem, *rest: solver_for(problem, bar).advance(*rest), state, point)
-    return Stages(first, request, evaluate, advance, stage(conclude_and_report, state)), closed_over
-
-
-def solver_for(problem: Problem, bar: bool = False) -> Solver:
-    objective, options, layout = problem.objective, problem.options, problem.objective.layout
-    method, search, gtol, xtol, ftol = _cast(
-        (options.method, options.search, options.gtol, options.xtol, options.ftol), layout.dtype
-    )
-    limits = options.maxiter, options.maxfev
-    return Solver(
-        evaluate=functools.partial(objective, params=problem.params, linearise=method._linearises),
-        method=method,
-        search=search,
-        stopping=Stopping(gtol, xtol, ftol, *limits, objective.x_eps, objective.value_eps),
-        box=options.box,
-        hess_inv0=options.hess_inv0,
-        history=options.history,
-        warm=None if problem.state is None else problem.state.usable,
-        watch=watcher(options.callback, bar, layout, options.maxiter),
-    )
-
-
-def start(problem: Problem, solver: Solver, output: Point) -> State:
-    state = solver.start(problem.objective.layout.join(problem.x0), output)
-    if (earlier := problem.state) is not None:
-        structure: Any
-        leaves, structure = jax.tree.flatten(state.memory)
-        kept = zip(jax.tree.leaves(earlier.memory), leaves, strict=True)
-        memory = structure.unflatten([jnp.asarray(old, new.dtype) for old, new in kept])
-        state = state._replace(
-            memory=select(earlier.usable, memory, state.memory),
-            evidence=state.evidence._replace(trusted=earlier.usable & earlier.surveyed),
-        )
-    return state
-
-
-def conclude(problem: Problem, state: State) -> Result:
-    point, method, kept = state.point, problem.options.method, None
-    if problem.options.keep_state:
-        usable = jnp.isfinite(point.value)
-        for leaf in jax.tree.leaves(state.memory):
-            usable &= jnp.all(jnp.isfinite(leaf))
-        memory = {name_of(method): state.memory}
-        kept = SolverState(
-            jnp.int32(STATE_VERSION), point.x, memory, usable, state.evidence.trusted
-        )
-    return Result(
-        x=point.x,
-        fun=point.value,
-        jac=point.grad,
-        hess_inv=method._inverse(state.memory, point.linear, problem.objective.value_eps),
-        nit=state.nit,
-        nfev=state.nfev,
-        status=state.status,
-        aux=point.aux,
-        history=state.history,
-        state=kept,
-    )
-
-
-def _cast(settings: PyTree, dtype: Any) -> PyTree:
-    """Give numeric settings the dtype of the work, so that they never widen it."""
-    skeleton, arrays = take_apart(settings)
-    floats = [jnp.issubdtype(jnp.result_type(v), jnp.floating) for v in arrays]
-    return skeleton.fill(
-        [jnp.asarray(v, dtype) if f else v for v, f in zip(arrays, floats, strict=True)]
-    )
+    start = stage(lambda problem: loop.start(problem.solver, problem.flat_x0, point, problem.state))
+    run = start.program.output
+    return Stages(
+        start,
+        stage(lambda problem, state: descent.next_point(problem.solver, state), run.descent),
+        evaluate,
+        stage(advance, run.descent, point),
+        stage(lambda problem, run: loop.review(problem.solver, run), run),
+        stage(conclude, run),
+    ), closed_over

@@ -16,7 +16,7 @@ from jqn.inputs.objective import conjugates
 from jqn.inputs.unknowns import Layout
 from jqn.results import bars
 from jqn.results.history import Iterate
-from jqn.solver.state import State
+from jqn.solver.parts import Descent
 
 _CALLBACKS: dict[int, Callable[[Iterate], Any]] = {}
 _TICKETS = itertools.count()
@@ -35,7 +35,7 @@ def ticket_for(callback: Callable[[Iterate], Any]) -> Iterator[np.int32]:
 
 def watcher(
     callback: Any, bar: bool, layout: Layout, maxiter: Array
-) -> Callable[[Array, State], Array] | None:
+) -> Callable[[Array, Descent], Array] | None:
     """The solver's `watch` hook. `callback` is a function, a ticket or None."""
     if callback is None and not bar:
         return None
@@ -58,7 +58,7 @@ def watcher(
         is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
         return np.bool_(is_flag and answer)
 
-    def watch(accepted: Array, state: State) -> Array:
+    def watch(accepted: Array, state: Descent) -> Array:
         point = state.point
         if bar:
             # Ever more rarely, so that drawing never dominates a long run.
@@ -73,7 +73,7 @@ def watcher(
     return watch
 
 
-def close_run_bar(state: State) -> None:
+def close_run_bar(state: Descent) -> None:
     io_callback(bars.draw_end_of_run, None, state.nit, state.point.value)
 
 

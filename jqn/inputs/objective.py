@@ -16,16 +16,18 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jqn.common.lapack import factorises, one_at_a_time
-from jqn.common.linalg import lengths_of
-from jqn.common.numerics import PyTree, dot, when
+from jqn.common.numerics import PyTree, dot
 from jqn.common.programs import Program, equations, trace, with_inputs, without_arrays
 from jqn.inputs.fingerprint import fingerprint, has_rules_of_its_own, take_out_numbers
 from jqn.inputs.limits import limit_rule
 from jqn.inputs.skeleton import Skeleton, is_array
 from jqn.inputs.squares import SumOfSquares, half_square, plain_residuals
 from jqn.inputs.unknowns import Layout
-from jqn.methods.base import Linearisation
-from jqn.solver.point import Point
+from jqn.solver.point import Oracle, Point
+
+# A Hessian-vector product compiles an objective twice more. Past this many operations in it, that
+# wait outweighs the product's accuracy.
+MOST_FOR_PRODUCTS = 500
 
 
 class Form(NamedTuple):
@@ -96,10 +98,42 @@ class Objective:
 
     def __call__(self, x: Array, params: list[Array], linearise: bool = False) -> Point:
         """The value and gradient; and if asked, the residuals with their Jacobian."""
-        evaluate = self._linearise if linearise else self._differentiate
+        return self._guarded(self._linearise if linearise else self._differentiate)(x, params)
+
+    def oracle(self, params: list[Array], linearise: bool) -> Oracle:
+        """What the solver may ask."""
+        return Oracle(
+            lambda x: self._traced_once(x, params, linearise),
+            lambda x: self._value_traced_once(x, params),
+            lambda x: self._hessian_operator(x, params),
+        )
+
+    @functools.cached_property
+    def _traced_once(self) -> Callable[..., Point]:
+        return jax.jit(self.__call__, static_argnums=2)
+
+    @functools.cached_property
+    def _value_traced_once(self) -> Callable[..., Array]:
+        return jax.jit(self._guarded(lambda x, params: self._value(x, params)[0]))
+
+    def _hessian_operator(self, x: Array, params: list[Array]) -> Callable[[Array], Array] | None:
+        """None if there is no second derivative, or compiling it would take long."""
         jaxpr = self.program.jaxpr
-        guarded = factorises(jaxpr) and not jaxpr.effects
-        return (one_at_a_time(evaluate) if guarded else evaluate)(x, params)
+        opaque = self._holds("while", "custom_vjp", "pure_callback", "ffi_call", "jqn_runs")
+        if opaque or jaxpr.effects or sum(1 for _ in equations(jaxpr)) > MOST_FOR_PRODUCTS:
+            return None
+        try:
+            return jax.linearize(lambda x: self._traced_once(x, params, False).grad, x)[1]
+        except (NotImplementedError, TypeError, ValueError):
+            return None
+
+    def _guarded(self, evaluate: Callable[..., Any]) -> Callable[..., Any]:
+        jaxpr = self.program.jaxpr
+        return one_at_a_time(evaluate) if factorises(jaxpr) and not jaxpr.effects else evaluate
+
+    def _value(self, x: Array, params: list[Array]) -> tuple[Array, Output]:
+        value, output = self._output(x, params)
+        return half_square(value) if value.ndim else value, output
 
     def _output(self, x: Array, params: list[Array]) -> tuple[Array, Output]:
         """The value or the residuals in the dtype of the work, and all that was returned."""
@@ -109,10 +143,7 @@ class Objective:
         return jnp.asarray(output.value).astype(x.dtype), output
 
     def _differentiate(self, x: Array, params: list[Array]) -> Point:
-        def value_at(x: Array) -> tuple[Array, Output]:
-            value, output = self._output(x, params)
-            return half_square(value) if value.ndim else value, output
-
+        value_at = functools.partial(self._value, params=params)
         if self.form.value_and_grad:
             value, output = value_at(x)
             grad = self.layout.join(conjugates(output.grad or []))
@@ -139,10 +170,7 @@ class Objective:
             guarded = dataclasses.replace(self, program=self.program.rewritten(limit_rule))
             residuals, columns, output = _forward(lambda x: guarded._output(x, params), x)
         value, grad = half_square(residuals), dot(columns, residuals)
-        # Behind a branch, XLA reads the Jacobian, and does not compute it again.
-        lengths = when(jnp.isfinite(value), lambda: lengths_of(columns), jnp.zeros_like(x))
-        linear = Linearisation(residuals, columns, lengths)
-        return Point(self.layout.rounded(x), value, grad, output.aux, linear)
+        return Point(self.layout.rounded(x), value, grad, output.aux, residuals, columns)
 
 
 def conjugates(arrays: list[Array]) -> list[Array]:

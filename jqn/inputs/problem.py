@@ -15,8 +15,15 @@ from jqn.inputs.options import Options, read_options
 from jqn.inputs.skeleton import shape_of, take_apart, varies
 from jqn.inputs.state import read_state
 from jqn.inputs.unknowns import Layout
+from jqn.methods import LevenbergMarquardt, Method
+from jqn.methods.base import MAX_DENSE_SIZE
 from jqn.results.result import Result
 from jqn.results.state import SolverState
+from jqn.solver.parts import Solver
+from jqn.solver.rounding import Precision
+
+# 800 MB in float64, of which a step holds several copies.
+MAX_JACOBIAN_ENTRIES = 10**8
 
 
 class Problem(NamedTuple):
@@ -27,6 +34,40 @@ class Problem(NamedTuple):
     state: SolverState | None
     objective: Objective
     options: Options
+
+    @property
+    def flat_x0(self) -> Array:
+        return self.objective.layout.join(self.x0)
+
+    @property
+    def solver(self) -> Solver:
+        objective, options = self.objective, self.options
+        settings = options.method, options.search, options.gtol, options.xtol, options.ftol
+        method, search, gtol, xtol, ftol = _cast(settings, objective.layout.dtype)
+        return Solver(
+            oracle=objective.oracle(self.params, method.needs_jacobian),
+            precision=Precision(objective.x_eps, objective.value_eps),
+            method=method,
+            search=search,
+            maxiter=options.maxiter,
+            maxfev=options.maxfev,
+            gtol=gtol,
+            xtol=xtol,
+            ftol=ftol,
+            box=options.box,
+            hess_inv0=options.hess_inv0,
+            history=options.history,
+            warm=self.state is not None,
+        )
+
+
+def _cast(settings: PyTree, dtype: Any) -> PyTree:
+    """Give numeric settings the dtype of the work, so that they never widen it."""
+    skeleton, arrays = take_apart(settings)
+    floats = [jnp.issubdtype(jnp.result_type(v), jnp.floating) for v in arrays]
+    return skeleton.fill(
+        [jnp.asarray(v, dtype) if f else v for v, f in zip(arrays, floats, strict=True)]
+    )
 
 
 class Traced(NamedTuple):
@@ -52,7 +93,8 @@ def read_problem(
     checked = read_options(layout, **options)
     objective, params, own = read_objective(fun, layout, args, checked.form, args_axes, count)
     _check_devices_agree(objective, x0)
-    checked.method._check(layout.size, objective.residual_count)
+    if checked.method.needs_jacobian:
+        _require_jacobian(checked.method, layout.size, objective.residual_count)
     state, own_state = read_state(state, layout, checked, count)
     problem = Problem(x0, params, state, objective, checked)
     rows = [count is not None] * len(x0) + own + [own_state] * len(jax.tree.leaves(state))
@@ -95,6 +137,22 @@ def read_objective(
 
 def _types(arrays: list[Any], own: list[bool], joint: bool) -> list[Any]:
     return [shape_of(array, rows, joint=joint) for array, rows in zip(arrays, own, strict=True)]
+
+
+def _require_jacobian(method: Method, unknowns: int, residuals: int | None) -> None:
+    name = '"lm"' if isinstance(method, LevenbergMarquardt) else type(method).__name__
+    if residuals is None:
+        raise TypeError(
+            f"method={name} needs the residuals. Pass fun=jqn.SumOfSquares(residuals), with any "
+            "jax.jit around the residuals and not around that."
+        )
+    entries = unknowns * residuals  # a symbolic length cannot be checked
+    if unknowns > MAX_DENSE_SIZE or (isinstance(entries, int) and entries > MAX_JACOBIAN_ENTRIES):
+        raise ValueError(
+            f"method={name} would hold a Jacobian of {residuals} residuals by {unknowns:,} "
+            f"unknowns, past its limits of {MAX_JACOBIAN_ENTRIES:,} entries and "
+            f'{MAX_DENSE_SIZE:,} unknowns. Use method="lbfgs" (L-BFGS), which needs none.'
+        )
 
 
 def _check_devices_agree(objective: Objective, x0: list[Array]) -> None:

@@ -8,13 +8,7 @@ import numpy as np
 from jqn.common.settings import is_traced
 from jqn.inputs.options import Options
 from jqn.inputs.unknowns import Layout
-from jqn.methods import Method
 from jqn.results.state import STATE_VERSION, SolverState
-
-
-def name_of(method: Method) -> str:
-    """The key of a method's memory in a state."""
-    return type(method).__name__
 
 
 def read_state(
@@ -35,8 +29,8 @@ def read_state(
         raise ValueError(f"state has format version {np.max(state.version)}. Upgrade jqn.")
     remedy = "Pass the method and unknowns of the run that made it, or leave state out."
     method, (maker,), (*rows, size) = options.method, state.memory, np.shape(state.x)
-    if maker != name_of(method):
-        raise ValueError(f"state is from the method {maker}, not {name_of(method)}. {remedy}")
+    if maker != type(method).__name__:
+        raise ValueError(f"state is from the method {maker}, not {type(method).__name__}. {remedy}")
     if size != layout.size:
         raise ValueError(f"state is for {size} unknowns, but x0 has {layout.size}. {remedy}")
     if rows not in ([], [count]):

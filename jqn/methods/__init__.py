@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jqn.methods.base import Method, Site, Step
 from jqn.methods.baselines import Newton, SteepestDescent
 from jqn.methods.classic import BFGS, DFP, SR1, Huang
-from jqn.methods.dense import QuasiNewton
+from jqn.methods.dense import QuasiNewton, Secant
 from jqn.methods.lbfgs import LBFGS
 from jqn.methods.marquardt import LevenbergMarquardt
 from jqn.methods.self_scaled import SSBFGS, SSBroyden
@@ -18,10 +18,12 @@ __all__ = [
     "SR1",
     "SSBFGS",
     "Huang",
+    "LevenbergMarquardt",
     "Method",
     "Newton",
     "QuasiNewton",
     "SSBroyden",
+    "Secant",
     "Site",
     "SteepestDescent",
     "Step",

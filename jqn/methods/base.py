@@ -1,49 +1,82 @@
 """What a method sees, and what it answers."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jqn.common.numerics import dot, when
 from jqn.searches import LineSearch, Wolfe
 
 
-class Site(NamedTuple):
-    """The point from which a method picks a direction.
+@dataclasses.dataclass(frozen=True)
+class Site:
+    """A point as a method sees it: a problem in the unknowns outside the active set.
 
     Attributes:
         x: the flattened unknowns.
-        grad: the gradient, with 0 for each unknown that a bound holds.
-        hessian: computes the Hessian, with the identity for each unknown that a bound holds.
+        grad: the gradient, with 0 in the active set.
+        hessian: computes the Hessian, with the identity in the active set.
+        value: of the objective.
+        active: for each unknown, whether a bound keeps it from moving.
+        residuals: the vector r of a `SumOfSquares`, if the method `needs_jacobian`.
+        jacobian: of those residuals, m×n, with columns of 0 in the active set.
+
+    Example:
+        >>> class Jacobi(jqn.Method):
+        ...     def direction(self, memory, site: jqn.Site):
+        ...         return -site.grad / jnp.diag(site.hessian())
+        >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=Jacobi()).fun), 4)
+        1.0
     """
 
     x: Array
     grad: Array
     hessian: Callable[[], Array]
+    value: Any = None
+    active: Any = None
+    residuals: Any = None
+    jacobian: Any = None
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.x, self.grad, self.hessian))
 
 
-class Step(NamedTuple):
-    """An accepted step, from which a method learns.
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """An accepted step, from which a method learns. It unpacks as `s, y, sBs`.
 
     Attributes:
         s: the change in x.
         y: the change in the gradient.
-        sBs: `−α·sᵀg`, which is `sᵀH⁻¹s` when `s = −αHg`; 0 if a bound bent the step.
+        sBs: `−α·sᵀg`, which is `sᵀH⁻¹s` when `s = −αHg`; 0 if the step was projected.
+        before: the `Site` at which it began.
+        after: the `Site` at which it ended.
+
+    Example:
+        >>> class BarzilaiBorwein(jqn.Method):
+        ...     def init(self, x, hess_inv0):
+        ...         return jnp.ones((), x.dtype)
+        ...     def direction(self, scale, site):
+        ...         return -scale * site.grad
+        ...     def learn(self, scale, step: jqn.Step):
+        ...         sy = step.s @ step.y
+        ...         return jnp.where(sy > 0, step.s @ step.s / sy, scale)
+        >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=BarzilaiBorwein()).fun), 4)
+        1.0
     """
 
     s: Array
     y: Array
     sBs: Array
+    before: Any = None
+    after: Any = None
 
-
-class Linearisation(NamedTuple):
-    """The residuals of a sum of squares, and in a row for each unknown their derivatives."""
-
-    residuals: Array
-    columns: Array
-    lengths: Array  # of those rows
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.s, self.y, self.sBs))
 
 
 class Method(abc.ABC):
@@ -52,12 +85,17 @@ class Method(abc.ABC):
     Only `direction` is required. For a new dense update, subclass `jqn.QuasiNewton` instead.
 
     Example:
-        >>> class Jacobi(jqn.Method):
+        >>> class GaussNewton(jqn.Method):
+        ...     needs_jacobian = True
         ...     def direction(self, memory, site):
-        ...         return -site.grad / jnp.diag(site.hessian())
-        >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=Jacobi()).fun), 4)
-        1.0
+        ...         return -jnp.linalg.lstsq(site.jacobian, site.residuals)[0]
+        >>> squares = jqn.SumOfSquares(lambda x: x**2 - 4)
+        >>> round(float(jqn.minimize(squares, 1.0, method=GaussNewton()).x), 4)
+        2.0
     """
+
+    # Whether sites have residuals and their Jacobian. The objective must then be a `SumOfSquares`.
+    needs_jacobian: ClassVar[bool] = False
 
     def default_search(self) -> LineSearch:
         """The search that suits this method."""
@@ -79,6 +117,19 @@ class Method(abc.ABC):
         """The memory after an accepted step."""
         return memory
 
+    def learn_curvature(self, memory: Any, steps: Array, changes: Array) -> Any:
+        """The memory after a curvature check, whose secant pairs are the rows of these arrays.
+
+        They are conjugate and have `sᵀy = 1`, or else are 0. By default each goes to `learn`, as a
+        step with no sites, unless the method `needs_jacobian`.
+        """
+
+        def learn_pair(memory: Any, pair: tuple[Array, Array]) -> tuple[Any, None]:
+            sy = dot(*pair)
+            return when(sy > 0, lambda: self.learn(memory, Step(*pair, sy)), memory), None
+
+        return memory if self.needs_jacobian else lax.scan(learn_pair, memory, (steps, changes))[0]
+
     def restart(self, memory: Any, diagonal: Array) -> Any:
         """The memory with which to begin afresh from `H = diag(diagonal)`.
 
@@ -89,34 +140,6 @@ class Method(abc.ABC):
     def hess_inv(self, memory: Any) -> Array | None:
         """The estimate of the inverse Hessian, if the method keeps one."""
         return None
-
-    # The solver calls the rest. Only a method that works on residuals overrides them.
-
-    _linearises: ClassVar[bool] = False
-
-    def _check(self, unknowns: int, residuals: int | None) -> None:  # noqa: B027
-        """Refuse an objective that does not suit the method."""
-
-    def _steer(
-        self, memory: Any, site: Site, linear: Linearisation | None, held: Array | None
-    ) -> tuple[Array, Array]:
-        """`direction`, and whether the curvature behind it is measured and not just estimated."""
-        return self.direction(memory, site), jnp.array(False)
-
-    def _inverse(self, memory: Any, linear: Linearisation | None, eps: float) -> Array | None:
-        """`hess_inv`, where f is rounded to `eps`."""
-        return self.hess_inv(memory)
-
-    def _absorb(
-        self,
-        memory: Any,
-        step: Step,
-        before: Linearisation | None,
-        after: Linearisation | None,
-        taken: Array,
-    ) -> Any:
-        """`learn`, from a step that was `taken`, or else from a probe."""
-        return self.learn(memory, step)
 
 
 def require_dense_fits(n: int, max_size: int, name: str) -> None:

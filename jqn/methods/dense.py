@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.numerics import divide, dot
+from jqn.common.numerics import divide, dot, when
 from jqn.common.settings import require_count, settings
 from jqn.methods.base import MAX_DENSE_SIZE, Method, Site, Step, require_dense_fits
 from jqn.methods.formulas import has_curvature
@@ -22,6 +22,13 @@ class Secant(NamedTuple):
         Hy: `H @ y`.
         sBs: `sᵀH⁻¹s`. If a bound bent the step it is the least possible, `(sᵀy)²/yᵀHy`.
         textbook: whether H stems from the user's `hess_inv0`, so that no heuristic should apply.
+
+    Example:
+        >>> class MyBFGS(jqn.QuasiNewton):
+        ...     def update(self, H, secant: jqn.Secant):
+        ...         return jqn.updates.bfgs(H, secant.s, secant.y)
+        >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=MyBFGS()).fun), 4)
+        1.0
     """
 
     s: Array
@@ -39,6 +46,7 @@ class DenseMemory(NamedTuple):
 
 
 GIVEN = -1  # H is the user's, and is never rescaled
+MEASURED = 2**20  # H is from a curvature check, and so as old as can be
 
 
 @settings
@@ -91,6 +99,14 @@ class QuasiNewton(Method):
         scale = jnp.where(curved, self._rescaling(age, s.size, fit, divide(sBs, sy)), 1)
         H = self.update(scale * H, Secant(s, y, scale * Hy, divide(sBs, scale), age == GIVEN))
         return DenseMemory(H, age + curved.astype(age.dtype))
+
+    def learn_curvature(self, memory: DenseMemory, steps: Array, changes: Array) -> DenseMemory:
+        n = steps.shape[1]
+        if len(steps) < n:
+            return memory
+        # With n conjugate steps as its rows, SᵀS is the inverse Hessian. It needs no rescaling.
+        complete = jnp.all(jnp.any(steps != 0, axis=1))
+        return when(complete, lambda: DenseMemory(dot(steps.T, steps), jnp.int32(MEASURED)), memory)
 
     def restart(self, memory: DenseMemory, diagonal: Array) -> DenseMemory:
         return DenseMemory(jnp.diag(diagonal), jnp.int32(0))

@@ -40,7 +40,7 @@ def bfgs(H: Array, s: Array, y: Array, Hy: Array) -> Array:
     every rescaling would grow it.
     """
     sy, yHy = dot(s, y), dot(y, Hy)
-    per_sy = jnp.where(has_curvature(s, y), divide(jnp.ones_like(sy), sy), 0)
+    per_sy = jnp.where(has_curvature(s, y), divide(1, sy), 0)
     h = yHy * per_sy
     u, size = root(per_sy) * s, jnp.sqrt(1 + jnp.abs(h))
     q = root(per_sy) / size * Hy

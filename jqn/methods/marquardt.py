@@ -10,13 +10,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.linalg import inverse_gram, inverse_root, solve_definite
-from jqn.common.numerics import divide, dot, epsilon, max_norm, select, when
+from jqn.common.linalg import inverse_root, lengths_of, solve_definite
+from jqn.common.numerics import divide, dot, epsilon, when
 from jqn.common.settings import settings
-from jqn.methods.base import MAX_DENSE_SIZE, Linearisation, Method, Site, Step
+from jqn.methods.base import Method, Site, Step
 
-# 800 MB in float64, of which a step holds several copies.
-MAX_JACOBIAN_ENTRIES = 10**8
 # Beside a unit diagonal: it leaves well-determined unknowns to Gauss–Newton, and reins in others.
 FIRST_DAMPING = 2e-3
 
@@ -36,23 +34,7 @@ class MarquardtMemory(NamedTuple):
 class LevenbergMarquardt(Method):
     """`method="lm"`. The search follows its step, and what the search finds sets λ."""
 
-    _linearises: ClassVar[bool] = True
-
-    def _check(self, unknowns: int, residuals: int | None) -> None:
-        if residuals is None:
-            raise TypeError(
-                'method="lm" needs the residuals. Pass fun=jqn.SumOfSquares(residuals), with any '
-                "jax.jit around the residuals and not around that."
-            )
-        entries = unknowns * residuals  # a symbolic length cannot be checked
-        if unknowns > MAX_DENSE_SIZE or (
-            isinstance(entries, int) and entries > MAX_JACOBIAN_ENTRIES
-        ):
-            raise ValueError(
-                f'method="lm" would hold a Jacobian of {residuals} residuals by {unknowns:,} '
-                f"unknowns, past its limits of {MAX_JACOBIAN_ENTRIES:,} entries and "
-                f'{MAX_DENSE_SIZE:,} unknowns. Use method="lbfgs" (L-BFGS), which needs none.'
-            )
+    needs_jacobian: ClassVar[bool] = True
 
     def init(self, x: Array, hess_inv0: Array | None) -> MarquardtMemory:
         S, zeros = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros_like(x)
@@ -63,19 +45,11 @@ class LevenbergMarquardt(Method):
         return self.init(diagonal, None)
 
     def direction(self, memory: MarquardtMemory, site: Site) -> Array:
-        """Without a Jacobian, only D is known."""
-        return -divide(site.grad, memory.scales**2)
-
-    def _steer(
-        self, memory: MarquardtMemory, site: Site, linear: Linearisation | None, held: Array | None
-    ) -> tuple[Array, Array]:
-        assert linear is not None
         eps, identity = epsilon(site.x), jnp.eye(site.x.size, dtype=site.x.dtype)
-        units = divide(jnp.ones_like(site.x), _scales(memory, linear))
+        lengths = lengths_of(site.jacobian.T)
+        units = jnp.where(lengths > 0, 1 / _scales(memory.scales, lengths), 0)
         damping = jnp.maximum(memory.damping, 16 * eps**2)
-        if held is not None:
-            units = jnp.where(held, 0, units)
-        W = inverse_root(linear.columns, units, damping)
+        W = inverse_root(site.jacobian.T, units, damping)
         whitened = dot(W, units * site.grad)
 
         def with_S() -> Array:
@@ -87,35 +61,18 @@ class LevenbergMarquardt(Method):
 
         step = -dot(when(memory.use_S, with_S, whitened), W)
         bend = jnp.where(units > 0, memory.bend, 0)
-        step = units * _round_the_bend(step, memory.last, dot(dot(W, bend), W))
-        # J alone shows the curvature if no direction leans on the damping, or on rounding.
-        variances = jnp.sum(W**2, axis=0)
-        lean = max_norm(variances if held is None else jnp.where(held, 0, variances))
-        return step, lean * jnp.maximum(4 * damping, 100 * eps) < 1
+        return units * _round_the_bend(step, memory.last, dot(dot(W, bend), W))
 
-    def _inverse(self, memory: MarquardtMemory, linear: Linearisation | None, eps: float) -> Array:
-        assert linear is not None
-        return inverse_gram(linear.columns, linear.lengths, eps)
-
-    def _absorb(
-        self,
-        memory: MarquardtMemory,
-        step: Step,
-        before: Linearisation | None,
-        after: Linearisation | None,
-        taken: Array,
-    ) -> MarquardtMemory:
-        assert before is not None
-        assert after is not None
-        old_scales = _scales(memory, before)
-        scales = _scales(memory._replace(scales=old_scales), after)
+    def learn(self, memory: MarquardtMemory, step: Step) -> MarquardtMemory:
+        before, after = step.before.jacobian.T, step.after.jacobian.T
+        scales = _scales(_scales(memory.scales, lengths_of(before)), lengths_of(after))
         shrink = divide(memory.scales, scales)
         S, s, y = (
             shrink[:, None] * memory.S * shrink[None, :],
             scales * step.s,
             divide(step.y, scales),
         )
-        r, new_r, Js = before.residuals, after.residuals, dot(step.s, before.columns)
+        r, new_r, Js = step.before.residuals, step.after.residuals, dot(step.s, before)
         slope, Ss = dot(r, Js), dot(S, s)
 
         plain = slope + dot(Js, Js) / 2
@@ -127,19 +84,17 @@ class LevenbergMarquardt(Method):
         agreement = divide(change, jnp.where(memory.use_S, full, plain))
         damping = _next_damping(memory.damping, agreement, step.sBs, slope, dot(s, s))
 
-        z = divide(dot(after.columns, new_r) - dot(before.columns, new_r), scales)
-        bend = divide(dot(after.columns, dot(step.s, after.columns) - Js), scales)
+        z = divide(dot(after, new_r) - dot(before, new_r), scales)
+        bend = divide(dot(after, dot(step.s, after) - Js), scales)
         use_S = jnp.abs(change - full) < jnp.abs(change - plain)
-        learnt = MarquardtMemory(scales, _secant_update(S, s, y, z, Ss), damping, use_S, s, bend)
-        return select(taken, learnt, memory)
+        return MarquardtMemory(scales, _secant_update(S, s, y, z, Ss), damping, use_S, s, bend)
 
 
-def _scales(memory: MarquardtMemory, linear: Linearisation) -> Array:
+def _scales(old: Array, lengths: Array) -> Array:
     """√D, from the lengths of J's columns."""
-    lengths = linear.lengths
     # A length from too long ago would freeze its unknown, even at the least damping.
     most = jnp.where(lengths > 0, lengths / epsilon(lengths) ** 0.5, jnp.inf)
-    return jnp.clip(memory.scales, lengths, most)
+    return jnp.clip(old, lengths, most)
 
 
 def _round_the_bend(step: Array, last: Array, drift: Array) -> Array:
@@ -160,7 +115,7 @@ def _next_damping(damping: Array, agreement: Array, sBs: Array, slope: Array, ss
     share, curvature = jnp.where(sBs > 0, divide(sBs, -slope), 1), divide(sBs, ss)
     share = jnp.where(agreement < 0.25, jnp.minimum(share, 0.5), share)
     # That much more curvature would have made the step as short as it proved to be.
-    raised = damping + curvature * (divide(jnp.ones_like(share), share) - 1)
+    raised = damping + curvature * (divide(1, share) - 1)
     eased = jnp.where(jnp.abs(agreement - 1) < 0.05, damping / 30, damping / 5)
     return jnp.where(share < 0.9, raised, jnp.where(agreement > 0.5, eased, damping))
 

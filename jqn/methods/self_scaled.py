@@ -56,6 +56,6 @@ def _parameters(b: Array, h: Array, n: int) -> tuple[Array, Array]:
     tau = jnp.where(
         vartheta <= 0,
         jnp.minimum(rho_plus * power, sigma),
-        rho_plus * jnp.minimum(power, divide(jnp.ones_like(b), vartheta)),
+        rho_plus * jnp.minimum(power, divide(1, vartheta)),
     )
     return 1 / tau, (1 - vartheta) / sigma

@@ -25,3 +25,27 @@ class SolverState(NamedTuple):
     memory: dict[str, Any]
     usable: Array
     surveyed: Array
+
+
+class Progress(NamedTuple):
+    """What the state of `as_optax` keeps for the stopping rule. The names are part of that format.
+
+    Attributes:
+        start_size: the largest size that each unknown has had.
+        radius: 1 + ‖x₀‖₁.
+        extent: not used.
+        zero: f at the start, or at the last curvature check.
+        mark: f when it last fell by more than its rounding error.
+        grad_mark: not used.
+        idle: steps since then.
+        restarts: descents in a row that made no progress.
+    """
+
+    start_size: Array
+    radius: Array
+    extent: Array
+    zero: Array
+    mark: Array
+    grad_mark: Array
+    idle: Array
+    restarts: Array

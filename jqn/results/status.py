@@ -52,18 +52,20 @@ _MESSAGES = {
     Status.MAXITER: "Reached the iteration limit. Raise maxiter, or start again from result.x.",
     Status.MAXFEV: "Reached the evaluation limit. Raise maxfev, or start again from result.x.",
     Status.LINE_SEARCH_FAILED: (
-        "The line search found no lower point, though the gradient is not small. Check the "
-        "objective for a kink, noise, NaNs nearby or a wrong gradient."
+        "The line search found no lower point, though the gradient is not small. x may be a "
+        "minimum on a kink, as of abs or max. If f is smooth, look for a jump, NaNs nearby or a "
+        "wrong gradient."
     ),
     Status.NONFINITE_START: (
-        "x0, or the value or gradient there, is not finite. Start inside the objective's domain."
+        "x0, or the value or gradient there, is not finite. Start inside the objective's domain, "
+        "and keep f within the dtype's range: float32 ends at 3e38, the square of 2e19."
     ),
     Status.UNBOUNDED: "The objective seems to fall without limit. Check its sign, or add bounds.",
     Status.CALLBACK: "The callback stopped the run.",
     Status.INVALID_BOUNDS: "A lower bound exceeds its upper bound, or one is NaN. Correct bounds.",
     Status.ILL_CONDITIONED: (
-        "Rounding hides the way to a lower point: the valley is too thin, or an unknown too far "
-        "from 0, for this precision. Centre and scale the data, or use float64."
+        "Rounding hides the way to a lower point: the valley is too thin, an unknown too far from "
+        "0, or the start on a plateau. Centre and scale the data, start closer, or use float64."
     ),
     Status.NO_MINIMUM: (
         "The objective has no finite minimum: it falls toward 0 as the unknowns grow, as a "

@@ -16,6 +16,11 @@ class Trial(NamedTuple):
         finite: False if the value or the gradient was not; `change` and `slope` are then 0.
         slope0: `ϕ′(0)`, which is negative.
         noise: the rounding error to allow in a value of ϕ.
+
+    Example:
+        >>> trial = jqn.Trial(1.0, change=-0.3, slope=0.1, finite=True, slope0=-1.0, noise=0.0)
+        >>> trial.falls_by(0.25), trial.falls_by(0.5)
+        (True, False)
     """
 
     step: Array

@@ -128,7 +128,7 @@ def _minimisers(a: End, b: End, noise: Array) -> tuple[Array, Array]:
     # Slopes keep their digits where values lose theirs: a cubic term within noise is none.
     mean = (start + end) / 2
     rise = jnp.where(jnp.abs(rise - mean) <= noise, mean, rise)
-    per_size = divide(jnp.ones_like(rise), jnp.abs(start) + jnp.abs(end) + jnp.abs(rise))
+    per_size = divide(1, jnp.abs(start) + jnp.abs(end) + jnp.abs(rise))
     start, end, rise = start * per_size, end * per_size, rise * per_size
 
     square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise

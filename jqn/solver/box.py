@@ -1,4 +1,4 @@
-"""The geometry of a box: which unknowns it holds, and the path of a step that it bends."""
+"""The geometry of a box: the active set, and the projected path of a step."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,11 @@ class Box(NamedTuple):
         below, above = x <= self.lower, x >= self.upper
         return (below & (direction < 0)) | (above & (direction > 0)) | (below & above)
 
-    def distances(self, x: Array, direction: Array) -> Array:
+    def active_set(self, x: Array, grad: Array) -> Array:
+        """Which unknowns are fixed, or pressed against a bound by the gradient."""
+        return self.blocks(x, -grad)
+
+    def breakpoints(self, x: Array, direction: Array) -> Array:
         """The step at which each unknown meets its bound; the largest float if it never does."""
         bound = self._ahead(direction)
         meets = jnp.isfinite(bound) & (direction != 0)
@@ -37,13 +41,13 @@ class Box(NamedTuple):
 
     def follow(self, x: Array, direction: Array, step: Array) -> Array:
         """`x + step·direction`, with each unknown stopped exactly on the bound that it meets."""
-        arrived = step >= self.distances(x, direction)
+        arrived = step >= self.breakpoints(x, direction)
         return self.project(jnp.where(arrived, self._ahead(direction), x + step * direction))
 
     def _ahead(self, direction: Array) -> Array:
         return jnp.where(direction > 0, self.upper, self.lower)
 
 
-def free_part(box: Box | None, x: Array, grad: Array) -> Array:
-    """The projected gradient: `grad`, with 0 for each unknown that a bound holds."""
-    return grad if box is None else jnp.where(box.blocks(x, -grad), 0, grad)
+def projected_gradient(box: Box | None, x: Array, grad: Array) -> Array:
+    """`grad`, with 0 in the active set."""
+    return grad if box is None else jnp.where(box.active_set(x, grad), 0, grad)

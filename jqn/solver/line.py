@@ -1,17 +1,15 @@
-"""One line search in progress, with the safety net that every search gets."""
+"""One line search in progress, with the safeguards that every search gets."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.numerics import dot, epsilon
+from jqn.common.numerics import FALSE, ZERO, dot, epsilon, select
 from jqn.searches import LineSearch, Trial
 from jqn.solver.box import Box
+from jqn.solver.constants import MAX_TRIALS
 from jqn.solver.point import Point
-
-# Enough halvings to cross the 52 bits of a float64.
-MAX_TRIALS = 60
 
 
 class Line(NamedTuple):
@@ -19,11 +17,10 @@ class Line(NamedTuple):
 
     direction: Array
     slope0: Array
-    reach: Array  # the largest entry of the direction, relative to the size of its unknown
-    wall: Array | None  # the step at which the ray first meets a bound
-    step: Array  # the next to try
+    breakpoint: Array | None  # the step at which the ray first meets a bound
+    step: Array  # the next to try; 0 evaluates x itself
     trials: Array
-    best_step: Array  # of the lowest trial; 0 while none is below the origin
+    best_step: Array  # of the lowest trial; 0 while none is below x
     best_change: Array
     search: Any
 
@@ -32,90 +29,79 @@ class Line(NamedTuple):
             return x + self.step * self.direction
         return box.follow(x, self.direction, self.step)
 
-    def along(self, other: "Line") -> "Line":
-        """The ray of `other`, for a probe, which has no use for what a search has found."""
-        return other._replace(
-            best_step=self.best_step, best_change=self.best_change, search=self.search
-        )
-
-    def is_bent(self) -> Array | bool:
+    @property
+    def is_projected(self) -> Any:
         """Whether a bound stops some unknown at the current step."""
-        return False if self.wall is None else self.step >= self.wall
+        return FALSE if self.breakpoint is None else self.step >= self.breakpoint
+
+    @property
+    def is_last_trial(self) -> Array:
+        """Whether the search is over, so that any decrease is accepted."""
+        return self.trials >= MAX_TRIALS
 
 
 def open_line(
-    x: Array,
-    direction: Array,
-    slope: Array,
-    reach: Array,
-    step: Array,
-    search: LineSearch,
-    box: Box | None,
+    x: Array, direction: Array, slope: Array, step: Array, search: LineSearch, box: Box | None
 ) -> Line:
     """The line from `x` whose first trial is `step`."""
-    wall = None if box is None else jnp.min(box.distances(x, direction))
-    zero = jnp.zeros_like(slope)
-    return Line(direction, slope, reach, wall, step, jnp.int32(0), zero, zero, search.init(slope))
-
-
-class Verdict(NamedTuple):
-    """What became of a trial."""
-
-    accept: Array
-    gave_up: Array  # the search ended without meeting its conditions, accepted or not
+    first = None if box is None else jnp.min(box.breakpoints(x, direction))
+    zero = x.dtype.type(0)
+    return Line(direction, slope, first, step, ZERO, zero, zero, search.init(slope))
 
 
 def measure(
-    line: Line, origin: Point, point: Point, box: Box | None, noise: Array, ceiling: Array
+    line: Line, origin: Point, point: Point, box: Box | None, noise: Array, mark: Array
 ) -> Trial:
-    """`point` as the search sees it. No value above `ceiling` passes for rounding error."""
+    """`point` as the search sees it. No value over `mark + noise` passes for rounding error."""
     if box is None:
         slope = dot(point.grad, line.direction)
         by_slopes = line.step * (line.slope0 + slope) / 2
     else:
-        moving = line.step <= box.distances(origin.x, line.direction)
+        moving = line.step <= box.breakpoints(origin.x, line.direction)
         slope = dot(point.grad, jnp.where(moving, line.direction, 0))
         by_slopes = dot(origin.grad + point.grad, point.x - origin.x) / 2
     change = point.value - origin.value
-    # Any entry of the gradient that is not finite shows in the slope.
-    finite = jnp.isfinite(change) & jnp.isfinite(slope)
-    # On this estimate Armijo's test is Hager and Zhang's, so every search has theirs.
-    hidden = (jnp.abs(change) <= noise) & (point.value <= ceiling)
+    # An entry of the gradient that is not finite shows in the slope.
+    finite = jnp.isfinite(change + slope)
+    # Where rounding hides the change, the trapezoid rule on the slopes gives it. Armijo's test on
+    # that estimate is the approximate Wolfe condition of Hager and Zhang (2005).
+    hidden = (jnp.abs(change) <= noise) & (point.value <= mark + noise)
     change = jnp.where(finite, jnp.where(hidden, by_slopes, change), 0)
     return Trial(line.step, change, jnp.where(finite, slope, 0), finite, line.slope0, noise)
 
 
-def judge(line: Line, trial: Trial, search: LineSearch, hurry: Array) -> tuple[Verdict, Line]:
-    """Ask the search. If it is stuck, or in a `hurry`, settle for the lowest trial."""
-    accept, step, state = search.judge(line.search, trial)
-    step = jnp.asarray(step, trial.step.dtype)
-    lowest = trial.change < line.best_change
-    best_step = jnp.where(lowest, trial.step, line.best_step)
-    best_change = jnp.where(lowest, trial.change, line.best_change)
-    found = best_step > 0
+def ends_projected_search(line: Line, trial: Trial, next_step: Array) -> Array:
+    """A projected path has corners, where no test on the slope can hold. So any new low will do
+    (Bertsekas, 1982), unless the path is still steep and the search wants to go further."""
+    steep = (next_step > trial.step) & (trial.slope < 0.9 * trial.slope0)
+    return line.is_projected & (trial.change < line.best_change) & ~steep
 
-    move = jnp.minimum(jnp.abs(step - trial.step), step) * line.reach
-    stuck = ~(move > epsilon(step)) | ~jnp.isfinite(step)
-    if line.wall is not None:
-        # A bent path has corners, where no test on the slope can hold: any fall will do,
-        # unless the path is still steep.
-        steep = (step > trial.step) & (trial.slope < 0.9 * trial.slope0)
-        accept |= line.is_bent() & lowest & ~steep
-        # The path may rise right after the first bound, so do not creep up on it.
-        retreat = (
-            (trial.step > line.wall) & ~found & ((step < line.wall) | (line.trials >= 2) | stuck)
-        )
-        step, stuck = jnp.where(retreat, line.wall, step), stuck & ~retreat
 
-    over = ~accept & (stuck | (line.trials >= MAX_TRIALS) | (hurry & found))
-    settle = over & (trial.change < 0) & (trial.change <= best_change + trial.noise)
-    # Returning to the lowest trial costs one evaluation, and saves carrying its gradient.
-    go_back = over & ~settle & found & (line.trials <= MAX_TRIALS)
-    line = line._replace(
-        step=jnp.where(over, best_step, step),
-        trials=jnp.where(go_back, MAX_TRIALS + 1, line.trials + 1),
-        best_step=best_step,
-        best_change=best_change,
-        search=state,
+def after_rejection(
+    line: Line, trial: Trial, step: Array, x: Array, hurry: Array
+) -> tuple[Line, Array]:
+    """The line with `step` as its next trial, and whether the search has failed.
+
+    A search that cannot go on, or is in a `hurry`, returns to its lowest trial. That costs one
+    evaluation, and saves carrying a second gradient.
+    """
+    best_step, best_change = select(
+        trial.change < line.best_change,
+        (trial.step, trial.change),
+        (line.best_step, line.best_change),
     )
-    return Verdict(accept | settle, over & ~go_back), line
+    found = best_step > 0
+    move = jnp.minimum(jnp.abs(step - trial.step), step) * jnp.abs(line.direction)
+    stuck = ~jnp.any(move > epsilon(x) * jnp.abs(x)) | ~jnp.isfinite(step)
+    if line.breakpoint is not None:
+        # The path may rise right after its first breakpoint, so go there without creeping up on it.
+        retreat = (trial.step > line.breakpoint) & ~found
+        retreat &= (step < line.breakpoint) | (line.trials >= 2) | stuck
+        step, stuck = jnp.where(retreat, line.breakpoint, step), stuck & ~retreat
+    trials = line.trials + 1
+    over = stuck | (trials >= MAX_TRIALS) | (hurry & found)
+    step, trials = select(over, (best_step, ZERO + MAX_TRIALS), (step, trials))
+    failed = line.is_last_trial | (over & ~found)
+    return line._replace(
+        step=step, trials=trials, best_step=best_step, best_change=best_change
+    ), failed

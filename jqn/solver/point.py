@@ -1,18 +1,28 @@
-"""What the solver knows of the objective at one place."""
+"""What the solver knows of the objective."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
 
 from jqn.common.numerics import PyTree
-from jqn.methods.base import Linearisation
 
 
 class Point(NamedTuple):
-    """One evaluation of the objective."""
+    """One evaluation. It has the last two only for a method that `needs_jacobian`."""
 
     x: Array
     value: Array
     grad: Array
     aux: PyTree
-    linear: Linearisation | None = None  # only for a method that works on residuals
+    residuals: Array | None = None
+    columns: Array | None = None  # of the Jacobian, as rows
+
+
+class Oracle(NamedTuple):
+    """The ways to ask about the objective at an x."""
+
+    evaluate: Callable[[Array], Point]
+    value: Callable[[Array], Array]
+    # The map v ↦ ∇²f·v, or None where differences of gradients must stand in for it.
+    hessian_operator: Callable[[Array], Callable[[Array], Array] | None]

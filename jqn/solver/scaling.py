@@ -5,28 +5,33 @@ from jax import Array
 
 from jqn.common.numerics import divide, max_norm, norm
 from jqn.solver.box import Box
-from jqn.solver.stopping import Progress, least_scale
+from jqn.solver.constants import FIRST_STEP
 
 
-def first_diagonal(progress: Progress, x: Array, grad: Array, box: Box | None) -> Array:
-    """An H whose unit step moves the unknowns by about their sizes, whatever the scale of f."""
-    sizes = _starting_sizes(x, grad)
+def first_diagonal(x: Array, grad: Array, box: Box | None) -> Array:
+    """An H whose unit step moves the unknowns by about their typical x, whatever the scale of f."""
+    typical = _typical_x(x, grad)
     if box is not None:
         # A finite range states an unknown's scale outright, unless it is merely generous.
-        finite = jnp.isfinite(box.lower) & jnp.isfinite(box.upper) & (box.upper > box.lower)
-        sizes = jnp.where(finite, jnp.minimum(box.upper - box.lower, 30 * sizes), sizes)
-    sizes = jnp.where(progress.restarts > 0, progress.sizes_at_stall(x), sizes)
-    length = norm(sizes * grad)
-    return sizes * divide(sizes, jnp.where(length > 0, length, 1))
+        width = box.upper - box.lower
+        finite = jnp.isfinite(width) & (width > 0)
+        typical = jnp.where(finite, jnp.minimum(width, 30 * typical), typical)
+    length = norm(typical * grad)
+    return typical * (typical / jnp.where(length > 0, length, 1))
 
 
-def _starting_sizes(x: Array, grad: Array) -> Array:
-    """1 for each unknown, unless the start shows it to live on another scale.
+def _typical_x(x: Array, grad: Array) -> Array:
+    """One size for all unknowns, but for those that show a unit of their own.
 
-    A large start is such a sign. A small one is not, since random starts fall near 0 by
-    chance; but a huge slope is: f would change more over 1 than over any unknown's whole size.
+    Most problems have one unit, and scaling each unknown by its own start would spoil their
+    conditioning: a random start falls near 0 by chance. A large slope does show a smaller unit, if
+    f would change more over the common size than over any unknown's own.
     """
-    influence, slope = max_norm(x * grad), jnp.abs(grad)
-    small = jnp.where((slope > influence) & (influence > 0), divide(influence, slope), 1)
-    # A quarter, so that a step of one size does not take a rate or a width through 0.
-    return jnp.maximum(jnp.maximum(small, least_scale(x)), jnp.abs(x) / 4)
+    size = jnp.abs(x)
+    largest = jnp.max(size)
+    # A start at 0 shows no scale at all, and leaves it to the line search.
+    common = jnp.where(largest > 0, FIRST_STEP * largest, 1)
+    by_slope = divide(max_norm(x * grad), jnp.abs(grad))
+    typical = jnp.where(by_slope > 0, jnp.minimum(by_slope, common), common)
+    # Half of its start, so that one step does not take a rate or a width through 0.
+    return jnp.where((typical < common / 4) & (size > 0), size / 2, typical)

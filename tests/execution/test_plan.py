@@ -58,10 +58,10 @@ def test_an_accelerator_gets_a_wide_pool_within_its_memory():
     assert planned(regression, GPU, 10**6, np.ones((10**5, 3)))[0].lanes * 8 * 10**5 <= 2**30
 
 
-@pytest.mark.parametrize("lanes", [None, 64], ids=["by phases", "refilled"])
+@pytest.mark.parametrize("lanes", [None, 64], ids=["all at once", "refilled"])
 def test_an_accelerators_plan_gives_the_same_results(lanes):
     plan, stages, grid, arrays = planned(rosenbrock, GPU, 300, lanes=lanes)
-    assert plan.surveys_apart == (lanes is None)
+    assert plan.lanes == (lanes or 300)
     runs = jax.jit(lambda v: run_many(stages, plan, lambda r: r, grid, v, (0, 300), 300))(arrays)
     expected = jqn.minimize_batch(rosenbrock, STARTS)
     close(runs.x, expected.x)

@@ -53,13 +53,29 @@ def test_large_residuals_converge_superlinearly():
     close(2 * run.fun, 85822.2, 1e-6)
 
 
-def test_a_jacobian_of_full_rank_needs_no_survey_and_gives_hess_inv():
+def test_a_jacobian_of_full_rank_needs_no_further_evaluation_and_gives_hess_inv():
     y = 3 * np.exp(-1.3 * T) + 0.5 + 0.01 * np.cos(40 * T)
     run = jqn.minimize(jqn.SumOfSquares(decay), [1, 1, 0], y, method="lm")
     assert (run.success, run.nfev) == (True, run.nit + 1)
     a, k, _ = run.x
     J = np.c_[np.exp(-k * T), -a * T * np.exp(-k * T), np.ones(30)]
     close(run.hess_inv, np.linalg.inv(J.T @ J))
+
+
+def test_a_users_method_gets_the_jacobian_and_the_active_set():
+    class GaussNewton(jqn.Method):
+        needs_jacobian = True
+
+        def direction(self, memory, site):
+            J = site.jacobian
+            return -jnp.linalg.solve(J.T @ J + jnp.diag(site.active), J.T @ site.residuals)
+
+    bounds = jqn.Bounds(upper=[9, 1, 9])
+    run = jqn.minimize(jqn.SumOfSquares(decay), [2, 0.9, 0], method=GaussNewton(), bounds=bounds)
+    assert (run.success, run.x[1], run.nit <= 4) == (True, 1, True)
+    close(run.x[::2], np.linalg.lstsq(np.c_[np.exp(-T), np.ones(30)], Y)[0])
+    with pytest.raises(TypeError, match="GaussNewton needs the residuals"):
+        jqn.minimize(jnp.cosh, 1.0, method=GaussNewton())
 
 
 def test_the_secant_update_meets_its_equation():

@@ -1,13 +1,11 @@
-"""Runs whose ends are hard for a survey to judge."""
+"""Runs whose ends are hard to judge."""
 
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jqn
 from benchmarks.problems import nist
 from examples.lennard_jones import energy
-from jqn.solver.stopping import is_endless
 
 
 def test_a_minimum_beside_a_jump_is_a_success():
@@ -22,7 +20,7 @@ def test_a_minimum_beside_a_jump_is_a_success():
 
 def test_a_run_does_not_follow_a_level_plateau_out_for_ever():
     run = jqn.minimize(lambda x: 1000 + 1 / (1 + x**2), 1.0)
-    assert run.nfev < 150
+    assert (run.success, run.nfev < 150) == (True, True)
     assert run.fun - 1000 < 1e-9
 
 
@@ -32,18 +30,9 @@ def test_a_steep_fall_to_a_true_minimum_is_no_endless_tail():
     assert np.all(jqn.minimize_batch(energy, starts).success)
 
 
-@pytest.mark.parametrize(
-    ("value", "slope", "beyond", "expected"),
-    [(1e-6, -1e-5, 1e-12, True), (1e-6, -1e-5, np.nan, True), (1e-6, 0, np.nan, False)],
-    ids=["lower", "underflow", "wall"],
-)
-def test_what_lies_twice_as_far_out(value, slope, beyond, expected):
-    assert is_endless(*jnp.array([value, slope, beyond, 1e-12])) == expected
-
-
 def test_a_bent_valley_that_float32_cannot_follow_is_no_success(nist_folder):
     data = nist.load(nist_folder, "Bennett5")
     runs = jqn.minimize_batch(data.loss, data.with_moved_starts(0.05).astype(np.float32))
     short = runs.fun > 1.02 * data.loss(data.certified)
-    assert np.sum(short) >= 4
-    assert np.sum(runs.success & short) <= 2
+    assert np.any(short)
+    assert not np.any(runs.success & short)

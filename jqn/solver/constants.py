@@ -1,0 +1,57 @@
+"""The constants of the solver, each with the inequality that it enters.
+
+None has a unit: each compares two values of f, two values of one unknown, or two counts.
+`rounding.py` has those that follow from the dtype. The suites are those of docs/benchmarks.md.
+"""
+
+# The first step moves an unknown by at most FIRST_STEP·max|x₀|. At 1 it would take a lone unknown
+# exactly to 0. From 0.25 to 0.4, BFGS solves 53 or 54 of NIST's 54 runs.
+FIRST_STEP = 0.4
+
+# A search ends after MAX_TRIALS: enough halvings to cross the 52 bits of a float64.
+MAX_TRIALS = 60
+
+# A descent stalls after PATIENCE steps on which f did not visibly fall. Slopes can lead on for
+# that long where f holds a large constant, as in 10⁶ plus Rosenbrock's function in float32.
+PATIENCE = 20
+
+# A method that keeps no matrix is also checked after every CHECK_EVERY·(n + 10) steps, which adds
+# at most 5%. Without Newton's steps, L-BFGS ends 79 of 80 unscaled classifiers at `maxiter`.
+CHECK_EVERY = 20
+
+# A step is measured against max(|x|, TYPICAL_FRACTION·the largest |x| so far), so that an unknown
+# whose limit is 0 can converge.
+TYPICAL_FRACTION = 1e-2
+
+# A computed f is off by up to NOISE_ULPS·ε·|f|: a sum of many terms loses several last places.
+NOISE_ULPS = 8
+
+# f has fallen only if by over VISIBLE times its error, since two errors enter a difference.
+VISIBLE = 4
+
+# A predicted decrease of at most IMMATERIAL·|f| may be left. For a χ² of up to 500 that is a third
+# of a standard error. Rounding the centre of the success suite's spectral line leaves 6e-5·|f| in
+# float32, and residuals that cancel leave about 1e-2·|f|.
+IMMATERIAL = 2e-4
+
+# f counts as 0 if |f| ≤ VANISHED·floor, the floor being what rounding x adds to it: residuals
+# within two last places. The start must have been such a point too, or over RESOLVED·floor. In
+# between, the whole problem spans a few last places of x, as with a time stamp in float32.
+VANISHED, RESOLVED = 4, 1e3
+
+# f counts as unbounded if it is negative where max|x| > DIVERGENCE·(1 + ‖x₀‖₁).
+DIVERGENCE = 1e15
+
+# TAIL_STEPS steps down an exponential tail, each with f < TAIL_DEPTH·f₀, call for a test of whether
+# f has a minimum at all. Higher up, a squared hinge falls alike, and it does reach 0.
+TAIL_STEPS, TAIL_DEPTH = 4, 1e-4
+
+# A check measures every direction if n ≤ ALWAYS_COMPLETE, and never if n > MOST_COMPLETE, since
+# that takes n products and 2n² numbers. Otherwise it takes one direction for each
+# EVALUATIONS_PER_DIRECTION of the run so far, from FEWEST_DIRECTIONS to MOST_COMPLETE of them. So
+# it adds about a sixth to a run.
+ALWAYS_COMPLETE, MOST_COMPLETE = 12, 64
+FEWEST_DIRECTIONS, EVALUATIONS_PER_DIRECTION = 4, 6
+
+# A probe bisects at most PROBE_TRIALS times, which finds a plateau's edge to 1/500 of the way.
+PROBE_TRIALS = 10

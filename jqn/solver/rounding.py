@@ -1,0 +1,57 @@
+"""The one model of rounding error.
+
+A computed f is off by a few units in its last place. Rounding each unknown to its own last place
+also raises a minimum by about `floor = ½ Σ ∇²fᵢᵢ·(ε·xᵢ)²`. If f is `½‖r‖²`, that is `½‖δr‖²`, and
+the same δr moves f by up to `‖r‖‖δr‖ = 2√(f·floor)`: far more than a few units, where model and
+data cancel. A descent assumes the first term alone until a curvature check has measured `floor`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jqn.common.numerics import divide, root
+from jqn.solver.constants import NOISE_ULPS, TYPICAL_FRACTION
+
+
+class Precision(NamedTuple):
+    """The machine epsilons of the coarsest unknown and of the value."""
+
+    x_eps: float
+    value_eps: float
+
+    @property
+    def eps(self) -> float:
+        # Half-precision leaves must not make the tests lax for the leaves beside them.
+        return min(self.x_eps, self.value_eps)
+
+    @property
+    def near(self) -> float:
+        """From within this relative step, one Newton step finishes a run."""
+        return max(1e-6, self.eps**0.5 / 3)
+
+    @property
+    def negligible(self) -> float:
+        """A relative step that is not worth an evaluation."""
+        return max(1e-9, 16 * self.eps)
+
+    @property
+    def least_noise(self) -> float:
+        """The relative error of any computed f."""
+        return NOISE_ULPS * self.value_eps
+
+    def noise(self, value: Array, floor: Array) -> Array:
+        """The relative error of `value`, where `floor` has been measured."""
+        return self.least_noise + jnp.minimum(2 * root(divide(floor, jnp.abs(value))), 1)
+
+
+@jax.jit
+def relative_step(step: Array, x: Array, extent: Array) -> Array:
+    """The largest entry of `step` over its typical x (Dennis and Schnabel, 1983, section 7.2).
+
+    `extent` is the largest that each unknown has been, which gives a scale to one that nears 0.
+    """
+    typical = jnp.maximum(jnp.abs(x), TYPICAL_FRACTION * extent)
+    return jnp.max(jnp.abs(step) / (typical + jnp.finfo(x.dtype).tiny))

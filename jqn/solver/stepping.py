@@ -1,0 +1,104 @@
+"""One iteration at a time, for a loop that the user writes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn.common.numerics import dot, max_norm, when
+from jqn.results.state import Progress
+from jqn.results.status import Status, is_success
+from jqn.solver import loop
+from jqn.solver.box import Box
+from jqn.solver.descent import advance, one_pass
+from jqn.solver.line import open_line
+from jqn.solver.parts import Solver
+from jqn.solver.point import Point
+
+
+class Paused(NamedTuple):
+    """A run that was put aside between two searches."""
+
+    begun: Array
+    value: Array
+    grad: Array
+    status: Array
+    direction: Array  # of the next search
+    step: Array  # its first trial
+    memory: Any
+    progress: Progress
+
+
+def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tuple[Array, Paused]:
+    """The move from `here` to the next iterate. A stall there is settled in the same call."""
+    x = here.x
+    box = Box(jnp.where(frozen, x, -jnp.inf), jnp.where(frozen, x, jnp.inf))
+    solver = solver._replace(box=box, warm=True)
+
+    def step_and_review(carry: tuple[loop.Run, Array]) -> tuple[loop.Run, Array]:
+        run = carry[0]
+        state = lax.while_loop(
+            lambda state: state.descending & (state.nit == run.descent.nit),
+            lambda state: one_pass(solver, state),
+            run.descent,
+        )
+        run = loop.review(solver, run._replace(descent=state))
+        return run, state.stalled & run.descent.running
+
+    first = _resumed(solver, paused, here), jnp.array(True)
+    run, _ = lax.while_loop(lambda carry: carry[1], step_and_review, first)
+    state, point = run.descent, run.descent.point
+    progress = paused.progress._replace(
+        start_size=state.extent,
+        radius=state.radius,
+        zero=state.first_value,
+        mark=state.mark,
+        idle=state.idle,
+        restarts=run.idle,
+    )
+    line = state.line.direction, state.line.step
+    paused = Paused(
+        jnp.array(True), point.value, point.grad, state.status, *line, state.memory, progress
+    )
+    return jnp.where(state.nit > 0, point.x - x, 0), paused
+
+
+def _resumed(solver: Solver, paused: Paused, here: Point) -> loop.Run:
+    """The run at `here`: where the last step left off, unless the problem has changed."""
+    assert solver.box is not None
+    begun, progress = paused.begun & (paused.status != int(Status.NONFINITE_START)), paused.progress
+    # A converged gradient is mostly rounding error, which differs between two compilations.
+    tolerance = jnp.where(
+        is_success(paused.status), 16, jnp.asarray(solver.precision.x_eps**0.5, here.x.dtype)
+    )
+    free = solver.box.lower < solver.box.upper
+    grad, saved = jnp.where(free, here.grad, 0), jnp.where(free, paused.grad, 0)
+    same = jnp.isfinite(paused.value) & jnp.all(
+        jnp.abs(grad - saved) <= tolerance * max_norm(saved)
+    )
+    same &= jnp.all(free | (paused.direction == 0))
+
+    run = loop.start(solver, here.x, jax.eval_shape(lambda: here))
+    fresh = run.descent._replace(
+        memory=paused.memory,
+        reset=~begun,
+        extent=jnp.where(begun, progress.start_size, 0),
+        radius=jnp.where(begun, progress.radius, run.descent.radius),
+    )
+    slope = dot(here.grad, paused.direction)
+    resumed = fresh._replace(
+        point=here,
+        line=open_line(here.x, paused.direction, slope, paused.step, solver.search, solver.box),
+        first_value=progress.zero,
+        mark=progress.mark,
+        idle=progress.idle,
+        nfev=jnp.int32(1),
+        status=paused.status,
+    )
+    return run._replace(
+        descent=when(~same, lambda: advance(solver, fresh, here), resumed),
+        findings=run.findings._replace(value=jnp.where(same, progress.zero, jnp.nan)),
+        start_value=jnp.full_like(here.value, jnp.inf),
+        idle=jnp.where(same, progress.restarts, 0),
+    )
