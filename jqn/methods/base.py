@@ -131,7 +131,7 @@ class Method(abc.ABC):
         return memory if self.needs_jacobian else lax.scan(learn_pair, memory, (steps, changes))[0]
 
     def restart(self, memory: Any, diagonal: Array) -> Any:
-        """The memory with which to begin afresh from `H = diag(diagonal)`.
+        """The memory with which to begin again from `H = diag(diagonal)`.
 
         Called after a stall, and at the start unless the user gave `hess_inv0`.
         """

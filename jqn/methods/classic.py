@@ -46,7 +46,7 @@ class DFP(QuasiNewton):
         # DFP corrects a poor H slowly unless its steps are nearly exact.
         return Wolfe(c2=0.1)
 
-    def _mending(self) -> Any:
+    def _self_correction(self) -> Any:
         return 0.0
 
     def update(self, H: Array, secant: Secant) -> Array:
@@ -88,10 +88,10 @@ class Huang(QuasiNewton):
 
     def default_search(self) -> LineSearch:
         # From DFP's search to BFGS's, so that both ends are those methods in full.
-        share = self._mending()
+        share = self._self_correction()
         return Wolfe(c2=0.1 * (1 - share) + 0.9 * share)
 
-    def _mending(self) -> Any:
+    def _self_correction(self) -> Any:
         return (jnp if is_traced(self.theta) else np).clip(self.theta, 0.0, 1.0)
 
     def update(self, H: Array, secant: Secant) -> Array:

@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jqn.common.numerics import divide, dot, when
 from jqn.common.settings import require_count, settings
@@ -20,7 +20,7 @@ class Secant(NamedTuple):
         s: the change in x.
         y: the change in the gradient.
         Hy: `H @ y`.
-        sBs: `sᵀH⁻¹s`. If a bound bent the step it is the least possible, `(sᵀy)²/yᵀHy`.
+        sBs: `sᵀH⁻¹s`. If the step was projected it is the least possible, `(sᵀy)²/yᵀHy`.
         textbook: whether H stems from the user's `hess_inv0`, so that no heuristic should apply.
 
     Example:
@@ -106,7 +106,12 @@ class QuasiNewton(Method):
             return memory
         # With n conjugate steps as its rows, SᵀS is the inverse Hessian. It needs no rescaling.
         complete = jnp.all(jnp.any(steps != 0, axis=1))
-        return when(complete, lambda: DenseMemory(dot(steps.T, steps), jnp.int32(MEASURED)), memory)
+
+        def measured() -> DenseMemory:
+            H, _ = lax.scan(lambda H, s: (H + jnp.outer(s, s), None), 0 * steps, steps)
+            return DenseMemory(H, jnp.int32(MEASURED))
+
+        return when(complete, measured, memory)
 
     def restart(self, memory: DenseMemory, diagonal: Array) -> DenseMemory:
         return DenseMemory(jnp.diag(diagonal), jnp.int32(0))
@@ -122,10 +127,10 @@ class QuasiNewton(Method):
         mend a small H slowly. So the fit errs high, and a young H grows whenever a step
         falls well short. Growing for ever would cost the superlinear finish.
         """
-        young = age.astype(fit.dtype) * self._mending() <= 2 * n + 2
+        young = age.astype(fit.dtype) * self._self_correction() <= 2 * n + 2
         later = jnp.where(young & (shortfall > 1.5), shortfall, 1)
         return jnp.where((age == 0) & (fit > 0), 3 * fit, later)
 
-    def _mending(self) -> Any:
+    def _self_correction(self) -> Any:
         """How fast the update mends a small H by itself, from 0 (DFP) to 1 (BFGS)."""
         return 1.0

@@ -61,7 +61,7 @@ class LevenbergMarquardt(Method):
 
         step = -dot(when(memory.use_S, with_S, whitened), W)
         bend = jnp.where(units > 0, memory.bend, 0)
-        return units * _round_the_bend(step, memory.last, dot(dot(W, bend), W))
+        return units * _with_geodesic_correction(step, memory.last, dot(dot(W, bend), W))
 
     def learn(self, memory: MarquardtMemory, step: Step) -> MarquardtMemory:
         before, after = step.before.jacobian.T, step.after.jacobian.T
@@ -81,8 +81,8 @@ class LevenbergMarquardt(Method):
         # Where rounding hides the change in f, the slopes still show it.
         hidden = jnp.abs(change) <= 1e3 * epsilon(s) * dot(r, r)
         change = jnp.where(hidden, slope + dot(s, y) / 2, change)
-        agreement = divide(change, jnp.where(memory.use_S, full, plain))
-        damping = _next_damping(memory.damping, agreement, step.sBs, slope, dot(s, s))
+        gain_ratio = divide(change, jnp.where(memory.use_S, full, plain))
+        damping = _next_damping(memory.damping, gain_ratio, step.sBs, slope, dot(s, s))
 
         z = divide(dot(after, new_r) - dot(before, new_r), scales)
         bend = divide(dot(after, dot(step.s, after) - Js), scales)
@@ -97,10 +97,10 @@ def _scales(old: Array, lengths: Array) -> Array:
     return jnp.clip(old, lengths, most)
 
 
-def _round_the_bend(step: Array, last: Array, drift: Array) -> Array:
+def _with_geodesic_correction(step: Array, last: Array, drift: Array) -> Array:
     """`step`, corrected for the `drift` from a valley's floor that the `last` one would have had.
 
-    A straight step leaves a bent valley by the square of its length. This is geodesic
+    A straight step leaves a curved valley by the square of its length. This is geodesic
     acceleration, with the second derivative taken from the last two Jacobians at no cost.
     """
     along, length = dot(step, last), dot(step, step)
@@ -109,15 +109,15 @@ def _round_the_bend(step: Array, last: Array, drift: Array) -> Array:
     return jnp.where(aligned & (dot(correction, correction) < length / 4), step - correction, step)
 
 
-def _next_damping(damping: Array, agreement: Array, sBs: Array, slope: Array, ss: Array) -> Array:
-    """λ after a step whose change in f was `agreement` times what the model said."""
-    # The search took this share of the step, along which the model had this curvature.
-    share, curvature = jnp.where(sBs > 0, divide(sBs, -slope), 1), divide(sBs, ss)
-    share = jnp.where(agreement < 0.25, jnp.minimum(share, 0.5), share)
+def _next_damping(damping: Array, gain_ratio: Array, sBs: Array, slope: Array, ss: Array) -> Array:
+    """λ after a step whose change in f was `gain_ratio` times what the model said."""
+    # The search took this fraction of the step, along which the model had this curvature.
+    fraction, curvature = jnp.where(sBs > 0, divide(sBs, -slope), 1), divide(sBs, ss)
+    fraction = jnp.where(gain_ratio < 0.25, jnp.minimum(fraction, 0.5), fraction)
     # That much more curvature would have made the step as short as it proved to be.
-    raised = damping + curvature * (divide(1, share) - 1)
-    eased = jnp.where(jnp.abs(agreement - 1) < 0.05, damping / 30, damping / 5)
-    return jnp.where(share < 0.9, raised, jnp.where(agreement > 0.5, eased, damping))
+    raised = damping + curvature * (divide(1, fraction) - 1)
+    eased = jnp.where(jnp.abs(gain_ratio - 1) < 0.05, damping / 30, damping / 5)
+    return jnp.where(fraction < 0.9, raised, jnp.where(gain_ratio > 0.5, eased, damping))
 
 
 def _secant_update(S: Array, s: Array, y: Array, z: Array, Ss: Array) -> Array:

@@ -1,6 +1,6 @@
 """The constants of the solver, each with the inequality that it enters.
 
-None has a unit: each compares two values of f, two values of one unknown, or two counts.
+All but DIVERGENCE are free of units: each compares two values of f, two values of one unknown, or two counts.
 `rounding.py` has those that follow from the dtype. The suites are those of docs/benchmarks.md.
 """
 
@@ -35,7 +35,7 @@ VISIBLE = 4
 IMMATERIAL = 2e-4
 
 # f counts as 0 if |f| ≤ VANISHED·floor, the floor being what rounding x adds to it: residuals
-# within two last places. The start must have been such a point too, or over RESOLVED·floor. In
+# within two last places. That needs |f₀| ≤ VANISHED·floor or |f₀| ≥ RESOLVED·floor. In
 # between, the whole problem spans a few last places of x, as with a time stamp in float32.
 VANISHED, RESOLVED = 4, 1e3
 

@@ -12,34 +12,36 @@ from jqn.solver.verification import Findings
 def is_immaterial(found: Findings, value: Array) -> Array:
     """Whether the predicted decrease is nothing beside f, or f itself is nothing but rounding."""
     size = jnp.abs(value)
-    return (found.decrease <= IMMATERIAL * size) | (size <= found.vanished)
+    return (found.decrease <= IMMATERIAL * size) | (size <= found.zero_threshold)
 
 
-def decide(found: Findings, value: Array, finished: Array, idle: Array, by_default: bool) -> Array:
+def decide(
+    found: Findings, value: Array, finished: Array, failures: Array, by_default: bool
+) -> Array:
     """The status of a stalled run. The first row that holds decides.
 
     Args:
         found: by the last check.
         value: of f now.
         finished: whether Newton's step from that check has been taken, or is not worth taking.
-        idle: descents in a row without progress. The first began with Newton's step, and the
+        failures: descents in a row without progress. The first began with Newton's step, and the
             second with a reset of the method.
-        by_default: whether no tolerance was given. A given one was not met, or no stall would be.
+        by_default: whether no tolerance was given. A given one is unmet, or the run would have ended.
     """
     immaterial = is_immaterial(found, value)
     converged = Status.CONVERGED if by_default else Status.ROUNDING_FLOOR
     return first_status(
         [
             (found.endless, Status.NO_MINIMUM),
-            (found.lower & (idle <= 2), Status.RUNNING),
+            (found.lower & (failures <= 2), Status.RUNNING),
             (found.lower, Status.LINE_SEARCH_FAILED),
             (
-                immaterial & found.plateau & (jnp.abs(value) > found.vanished),
+                immaterial & found.plateau & (jnp.abs(value) > found.zero_threshold),
                 Status.ILL_CONDITIONED,
             ),
             (immaterial & found.near & finished, converged),
-            (immaterial & (idle >= 1) & ~found.kink, Status.ROUNDING_FLOOR),
-            (idle < 2, Status.RUNNING),
+            (immaterial & (failures >= 1) & ~found.kink, Status.ROUNDING_FLOOR),
+            (failures < 2, Status.RUNNING),
             (found.kink, Status.LINE_SEARCH_FAILED),
         ],
         otherwise=Status.ILL_CONDITIONED,

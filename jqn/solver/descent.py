@@ -52,7 +52,7 @@ def start(solver: Solver, x: Array, output: Point) -> Descent:
         extent=blank.x,
         radius=1 + jnp.sum(jnp.abs(x)),
         dormant=jnp.zeros(x.shape, bool),
-        noise=x.dtype.type(solver.precision.least_noise),
+        relative_noise=x.dtype.type(solver.precision.least_noise),
         first_value=nan,
         mark=x.dtype.type(np.inf),
         idle=none,
@@ -79,7 +79,7 @@ def advance(solver: Solver, state: Descent, new: Point) -> Descent:
     """Take in the evaluation at `next_point`. A run that is not descending keeps its result."""
     descending, line, old = state.descending, state.line, state.point
     nfev = state.nfev + descending.astype(np.int32)
-    noise = state.noise * jnp.abs(old.value)
+    noise = state.relative_noise * jnp.abs(old.value)
     trial = lines.measure(line, old, new, solver.box, noise, state.mark)
     accepted, step, search = solver.search.judge(line.search, trial)
     step = jnp.asarray(step, trial.step.dtype)
@@ -121,7 +121,7 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
 
     extent = jnp.maximum(state.extent, jnp.abs(new.x))
     first_value = jnp.where(moved, state.first_value, new.value)
-    noise = state.noise * jnp.abs(new.value)
+    noise = state.relative_noise * jnp.abs(new.value)
     # Toward a singular minimum of 0, f falls by a steady factor for ever. The last term ends that.
     fell = ~moved | (
         new.value < state.mark - noise - solver.precision.eps**2 * jnp.abs(first_value)

@@ -36,7 +36,7 @@ class Run(NamedTuple):
     descent: Descent
     findings: Findings  # of the last check; its value is NaN before the first
     start_value: Array
-    idle: Array  # descents in a row that made no progress
+    failures: Array  # descents in a row that made no progress
     measured: Array  # whether the method's memory holds curvature that a check measured
 
 
@@ -87,25 +87,27 @@ def review(solver: Solver, run: Run) -> Run:
     """End a run that has stalled, or send it on. Any other stays as it is."""
     state, last = run.descent, run.findings
     due, value = state.running & state.stalled, state.point.value
-    fall, noise = last.value - value, VISIBLE * state.noise * jnp.abs(value)
+    fall, noise = last.value - value, VISIBLE * state.relative_noise * jnp.abs(value)
     # The last check's Newton step was to finish the run, and f has fallen no further than it said.
     finished = last.near & is_immaterial(last, value) & (fall <= 2 * last.decrease + noise)
     # Where f is noisy, one small decrement may be luck, so a second check must agree.
-    holds = finished & ((last.noise <= 10 * IMMATERIAL) | (jnp.abs(value) <= last.vanished))
-    budget = jnp.where(due & ~holds, solver.maxfev - state.nfev, 0)
+    skip_check = finished & (
+        (last.relative_noise <= 10 * IMMATERIAL) | (jnp.abs(value) <= last.zero_threshold)
+    )
+    budget = jnp.where(due & ~skip_check, solver.maxfev - state.nfev, 0)
     checked = when_with_data(
-        due & ~holds, lambda: _check(solver, run, ~(fall <= noise), budget), run
+        due & ~skip_check, lambda: _check(solver, run, ~(fall <= noise), budget), run
     )
 
     state, found = checked.descent, checked.findings
     at_limit = state.nit >= solver.maxiter
     status = decide(
-        found, value, finished | found.negligible | at_limit, checked.idle, solver.by_default
+        found, value, finished | found.negligible | at_limit, checked.failures, solver.by_default
     )
     status = first_status(
         [
             (~due, state.status),
-            (~holds & (state.nfev >= solver.maxfev), Status.MAXFEV),
+            (~skip_check & (state.nfev >= solver.maxfev), Status.MAXFEV),
             (status != np.int32(Status.RUNNING), status),
             (at_limit, Status.MAXITER),
         ]
@@ -133,7 +135,7 @@ def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
     progressed = fell | (
         (found.decrease < run.findings.decrease / 4) & ~is_immaterial(run.findings, point.value)
     )
-    idle = jnp.where(progressed, 0, run.idle + 1)
+    failures = jnp.where(progressed, 0, run.failures + 1)
 
     memory = state.memory
     if solver.hess_inv0 is None:
@@ -143,20 +145,22 @@ def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
         move = jnp.where(box.blocks(point.x, move), 0, move)
     slope = dot(point.grad, move)
     # If Newton's step has led nowhere, restart the method where it stands: a step of 0.
-    restart = ((idle > 0) | ~(slope < 0)) & ~found.lower
+    restart = ((failures > 0) | ~(slope < 0)) & ~found.lower
     line = open_line(point.x, move, slope, (~restart).astype(slope.dtype), solver.search, box)
     state = state._replace(
         # A lower point needs no search.
         line=line._replace(trials=jnp.where(found.lower, np.int32(MAX_TRIALS), line.trials)),
         memory=memory,
         reset=restart | found.lower,
-        noise=found.noise,
+        relative_noise=found.relative_noise,
         first_value=point.value,
         idle=ZERO,
         nfev=state.nfev + spent,
         stalled=FALSE,
     )
-    return Run(state, found, start_value, idle, found.near)
+    complete = jnp.sum(curvature.positive) == point.x.size
+    measured = found.near & (complete | run.measured)
+    return Run(state, found, start_value, failures, measured)
 
 
 def _directions(solver: Solver, run: Run, repeated: Array) -> Array | None:

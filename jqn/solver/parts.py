@@ -27,7 +27,7 @@ class Descent(NamedTuple):
     extent: Array  # the largest size that each unknown has had
     radius: Array  # 1 + ‖x₀‖₁
     dormant: Array  # the unknowns whose effect at the start was lost in that of the others
-    noise: Array  # the relative error of f
+    relative_noise: Array  # the relative error of f
     first_value: Array  # of this descent
     mark: Array  # f when it last fell by more than its error
     idle: Array  # accepted steps since then

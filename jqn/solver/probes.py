@@ -46,8 +46,9 @@ def find_escape(
         wanted = row_of(curvature.weak, row) & (dot(point.grad, s) <= noise)
         most = jnp.where(wanted, jnp.minimum(budget - nfev, PROBE_TRIALS), 0)
         step, found, trials = _bisect(lambda t: change(base + t * s), noise, most)
-        # In a product such as a·b, one factor has no effect until the other has left 0.
-        stays = forward & (trials == 1) & (x == 0)
+        # In a product such as a·b, one factor has no effect until the other has left 0. So after
+        # both sides of a level direction, the later probes start from its end.
+        stays = ~forward & (trials == 1) & (x == 0)
         return k + 1, Escape(jnp.where(found | stays, base + step * s, base), found, nfev + trials)
 
     sides = jnp.where(jnp.any(curvature.weak), np.int32(2 * len(curvature.weak)), 0)

@@ -55,7 +55,7 @@ def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tup
         zero=state.first_value,
         mark=state.mark,
         idle=state.idle,
-        restarts=run.idle,
+        restarts=run.failures,
     )
     line = state.line.direction, state.line.step
     paused = Paused(
@@ -100,5 +100,5 @@ def _resumed(solver: Solver, paused: Paused, here: Point) -> loop.Run:
         descent=when(~same, lambda: advance(solver, fresh, here), resumed),
         findings=run.findings._replace(value=jnp.where(same, progress.zero, jnp.nan)),
         start_value=jnp.full_like(here.value, jnp.inf),
-        idle=jnp.where(same, progress.restarts, 0),
+        failures=jnp.where(same, progress.restarts, 0),
     )

@@ -40,8 +40,8 @@ class Findings(NamedTuple):
     decrease: Array  # that Newton's step predicts
     near: Array  # that step is so short that taking it finishes the run
     negligible: Array  # it is not even worth taking
-    noise: Array  # the relative error of f
-    vanished: Array  # an f of at most this size is 0 but for rounding
+    relative_noise: Array  # the relative error of f
+    zero_threshold: Array  # an f of at most this size is 0 but for rounding
     lower: Array  # a probe found a lower point, off a saddle or a plateau
     plateau: Array  # an unknown that started on a plateau still has no effect
     endless: Array  # f is no higher twice as far out
@@ -63,7 +63,9 @@ def verify(
     nearer_0 = jnp.minimum(jnp.abs(x), jnp.abs(x + newton))
     floor = dot(curvature.diagonal, divide(precision.eps * nearer_0, typical) ** 2) / 2
     if request.directions is not None:
-        floor *= x.size / jnp.maximum(curvature.directions, 1).astype(x.dtype)
+        floor *= jnp.sum(typical > 0, dtype=x.dtype) / jnp.maximum(curvature.directions, 1).astype(
+            x.dtype
+        )
     relative_noise = precision.noise(value, floor)
     noise = relative_noise * size + floor
 
@@ -84,7 +86,10 @@ def verify(
     vanishing = jnp.abs(x) < 100 * jnp.abs(newton)
     test_zero = jnp.any(vanishing) & (decrease > size / 4)
     test_kink = request.test_kink & (back > -0.25)
-    wanted = jnp.stack([request.test_tail, test_zero, test_kink, test_kink])
+    test_tail = request.test_tail
+    if box is not None:
+        test_tail &= ~jnp.any(box.active_set(x, point.grad) & (x * point.grad < 0))
+    wanted = jnp.stack([test_tail, test_zero, test_kink, test_kink])
     moves = [x, jnp.where(vanishing, -x, 0), back * newton, 2 * back * newton]
     spent += escape.nfev + jnp.sum(wanted, dtype=np.int32)
     outward, at_zero, once, twice = values_after(value_after, moves, wanted & (spent <= budget))
@@ -93,21 +98,24 @@ def verify(
     near = (step <= 10 * precision.near) & ~escape.found
     start = jnp.abs(request.start_value)
     resolved = (start <= VANISHED * floor) | (start >= RESOLVED * floor)
-    vanished = jnp.where(near & (at_zero == 0), size, jnp.where(resolved, VANISHED * floor, 0))
+    zero_threshold = jnp.where(
+        near & (at_zero == 0), size, jnp.where(resolved, VANISHED * floor, 0)
+    )
     # A sum of squares has no large constant, behind whose rounding a decrease could hide.
     shortest = precision.negligible if point.columns is None else precision.near
     findings = Findings(
         value=value,
         decrease=decrease,
         near=near,
-        negligible=(step <= shortest) & ((decrease <= noise) | (size <= vanished)),
-        noise=relative_noise,
-        vanished=vanished,
+        negligible=(step <= shortest) & ((decrease <= noise) | (size <= zero_threshold)),
+        relative_noise=relative_noise,
+        zero_threshold=zero_threshold,
         lower=escape.found,
         plateau=jnp.any(
             request.dormant & (typical > 0) & (curvature.diagonal < precision.eps * noise)
         ),
-        endless=request.test_tail & ~(outward > value),
+        endless=test_tail & ~(outward > value),
+        # The second rise equals the first on a line, and is three times it on a parabola.
         kink=jnp.abs((twice - once) / (once - value) - 1.25) < 0.5,
     )
     return (

@@ -30,6 +30,11 @@ def test_a_steep_fall_to_a_true_minimum_is_no_endless_tail():
     assert np.all(jqn.minimize_batch(energy, starts).success)
 
 
+def test_a_tail_that_ends_at_a_bound_has_a_minimum():
+    run = jqn.minimize(lambda x: jnp.exp(-x), 0.0, bounds=jqn.Bounds(upper=30))
+    assert (run.success, run.x) == (True, 30)
+
+
 def test_a_bent_valley_that_float32_cannot_follow_is_no_success(nist_folder):
     data = nist.load(nist_folder, "Bennett5")
     runs = jqn.minimize_batch(data.loss, data.with_moved_starts(0.05).astype(np.float32))

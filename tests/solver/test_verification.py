@@ -67,10 +67,11 @@ def test_a_few_directions_find_most_of_the_decrease_in_any_units(n):
         (lambda p: (p[0] - 1) ** 2 + (p[1] ** 2 - 1) ** 2, [1, 0], {}),
         (lambda p: (p[0] * p[1] + 2) ** 2, [0, 0], {}),
         (lambda p: p[0] * p[1] + 50 * p[1] ** 2, [0, 0], {}),
+        (lambda p: (jnp.minimum(p[0], 0) ** 3 + 1) ** 2, [0], {}),
         (lambda p: (jax.nn.sigmoid(p[0]) - 0.9) ** 2, [90], {}),
         (lambda p: jnp.cos(9 * p[0]), [0], {"box": Box(np.zeros(1), np.ones(1)), "extent": [1]}),
     ],
-    ids=["saddle", "product", "coupled", "plateau", "on a bound"],
+    ids=["saddle", "product", "coupled", "one-sided", "plateau", "on a bound"],
 )
 def test_a_stationary_point_that_is_no_minimum_has_a_way_out(fun, x, options, products):
     found, _, move, _ = check(fun, x, products, **options)
