@@ -46,7 +46,7 @@ def either_path(request, monkeypatch):
 
 @pytest.fixture
 def single_kernels():
-    from jqn.execution.machine import kernels_allowed
+    from jqn.cpu.kernel import kernels_allowed
 
     if not kernels_allowed():
         pytest.skip("single kernels are off, or not tested with this jaxlib")

@@ -45,6 +45,10 @@ def _saturation(xp: Any, t: Any, most: Any, half: Any) -> Any:
     return most * t / (half + t)
 
 
+def _spot(xp: Any, t: Any, height: Any, x: Any, y: Any, width: Any, level: Any) -> Any:
+    return height * xp.exp(-((t[0] - x) ** 2 + (t[1] - y) ** 2) / (2 * width**2)) + level
+
+
 CURVES = (
     Curve("Decay", _decay, np.linspace(0, 5, 32), [1, 0.6, 0], [3, 2, 0.5], [1, 1, 0], 0.03),
     Curve(
@@ -69,4 +73,15 @@ CURVES = (
         0.05,
     ),
     Curve("Saturation", _saturation, np.geomspace(0.1, 30, 16), [50, 1], [150, 5], [80, 2], 2),
+)
+
+# The problem by which Gpufit is known: a Gaussian on 5×5 pixels, in float32.
+SPOT = Curve(
+    "Gaussian on 5×5 pixels",
+    _spot,
+    np.indices((5, 5), float).reshape(2, -1),
+    [400, 1.5, 1.5, 0.8, 8],
+    [600, 2.5, 2.5, 1.2, 12],
+    [500, 2, 2, 1, 10],
+    5,
 )

@@ -24,7 +24,7 @@ from benchmarks.report import Run, Table, with_means
 from benchmarks.solvers.peers import PEER_MAXITER, optax_lbfgs, optimistix_bfgs
 from jqn.common.lapack import factorises
 
-OURS, DEFAULTS = "jqn", "jqn at its defaults"
+OURS, DEFAULTS, ONE_CORE = "jqn", "jqn at its defaults", "the same on one core"
 
 
 def measure(run: Run) -> list[Table]:
@@ -33,26 +33,28 @@ def measure(run: Run) -> list[Table]:
     for make in tqdm(MAKERS[:1] if run.quick else MAKERS, desc="applications"):
         app = make(np.random.default_rng(0)).cast(run.dtype, 64 if run.quick else None)
 
-        def ours(tol: float | None, app: Application = app) -> Array:
-            return jqn.minimize_batch(app.fun, app.starts, (app.data,), args_axes=0, gtol=tol).x
+        def ours(tol: float | None, app: Application = app, workers: int | None = None) -> Array:
+            inputs = app.fun, app.starts, (app.data,)
+            return jqn.minimize_batch(*inputs, args_axes=0, gtol=tol, workers=workers).x
 
         peers = {"optimistix BFGS": optimistix_bfgs, "optax L-BFGS": optax_lbfgs}
         solvers = {
             OURS: ours,
             **{name: over_rows(peer, app.fun, app) for name, peer in peers.items()},
         }
-        settings, taken = compare(solvers, {DEFAULTS: functools.partial(ours, None)}, app, run)
+        fixed = {DEFAULTS: lambda f=ours: f(None), ONE_CORE: lambda f=ours: f(None, workers=1)}
+        settings, taken = compare(solvers, fixed, app, run)
         pace = pacemaker({name: settings[name] for name in peers}, taken)
-        label, names = f"{app.name} ×{len(app.starts)}", [OURS, DEFAULTS, *peers]
+        label, names = f"{app.name} ×{len(app.starts)}", [OURS, *fixed, *peers]
         times.append([label, *(1e3 * taken[name] for name in names)])
         rates.append([label, *(str(settings[name]) for name in names)])
-        gains.append([label, pace, taken[pace] / taken[OURS], taken[pace] / taken[DEFAULTS]])
+        gains.append([label, pace, *(taken[pace] / taken[name] for name in names[:3])])
     return [
         Table("Milliseconds for the batch", ["Application", *names], times, "bars"),
         Table("Share solved, and the tolerance used", ["Application", *names], rates),
         Table(
             "Times as fast as the faster peer",
-            ["Application", "Peer", OURS, DEFAULTS],
+            ["Application", "Peer", *names[:3]],
             with_means(gains),
         ),
     ]

@@ -1,5 +1,6 @@
 """`curve_fit`: NIST's certified digits, the speed of a batch, and how often its intervals hold."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from benchmarks.measuring.calibration import pacemaker
 from benchmarks.measuring.timing import seconds
 from benchmarks.problems import nist
 from benchmarks.problems.applications import Application
-from benchmarks.problems.curves import CURVES, Curve
+from benchmarks.problems.curves import CURVES, SPOT, Curve
 from benchmarks.report import Run, Table, with_means
 from benchmarks.solvers.peers import optax_lbfgs, optimistix_bfgs, optimistix_least_squares
 from benchmarks.suites.applications import compare, over_rows
@@ -34,16 +35,32 @@ LEAST_SQUARES = {
 def measure(run: Run) -> list[Table]:
     run.require_one_device()
     rows = [_batch(curve, run) for curve in tqdm(CURVES[:1] if run.quick else CURVES, desc="fits")]
-    columns = ["Model", "jqn, fits/s", "Fastest peer", "its fits/s", "SciPy loop, fits/s"]
-    columns += ["Times as fast as the peer", "jqn solved", "95% intervals that hold"]
+    columns = [
+        "Model",
+        "jqn, fits/s",
+        "on one core",
+        "Fastest peer",
+        "its fits/s",
+        "SciPy loop, fits/s",
+    ]
+    columns += [
+        "Times as fast as the peer",
+        "The same on one core",
+        "jqn solved",
+        "95% intervals that hold",
+    ]
     speed = Table(
         "Batches of fits, jqn at its defaults and with error bars", columns, with_means(rows)
     )
-    return [speed] if run.quick else [speed, _certified(run)]
+    if run.quick:
+        return [speed]
+    with jax.enable_x64(False):
+        spot = _batch(SPOT, dataclasses.replace(run, dtype="float32"), 20_000)
+    return [speed, Table("Gpufit's problem, in float32", columns, [spot]), _certified(run)]
 
 
-def _batch(curve: Curve, run: Run) -> list[Any]:
-    count = 64 if run.quick else 2000
+def _batch(curve: Curve, run: Run, count: int = 2000) -> list[Any]:
+    count = 64 if run.quick else count
     truth, data = curve.simulate(count)
     t, model = curve.t.astype(run.dtype), functools.partial(curve.model, jnp)
 
@@ -53,8 +70,9 @@ def _batch(curve: Curve, run: Run) -> list[Any]:
     def loss(p: Array, y: Array) -> Array:
         return jnp.sum((residuals(p, y) / curve.noise) ** 2) / 2
 
-    def ours() -> Any:
-        return jqn.curve_fit(model, t, app.data, curve.p0, batched=True)
+    def ours(workers: int | None = None) -> Any:
+        fit = jqn.curve_fit(model, t, app.data, curve.p0, batched=True, workers=workers)
+        return jax.block_until_ready(fit)
 
     def by_scipy() -> list[Any]:
         in_numpy = functools.partial(curve.model, np)
@@ -69,17 +87,19 @@ def _batch(curve: Curve, run: Run) -> list[Any]:
     }
     for name, kind in LEAST_SQUARES.items():
         peers[name] = over_rows(functools.partial(optimistix_least_squares, kind), residuals, app)
-    settings, taken = compare(peers, {"jqn": lambda: jax.block_until_ready(ours()).x}, app, run)
+    settings, taken = compare(peers, {"jqn": lambda: ours().x, "one": lambda: ours(1).x}, app, run)
     pace, fit = pacemaker({name: settings[name] for name in peers}, taken), ours()
-    quantile = scipy.stats.t.ppf(0.975, len(t) - len(curve.p0))
+    quantile = scipy.stats.t.ppf(0.975, data.shape[1] - len(curve.p0))
     held = np.mean(np.abs(fit.x - truth) <= quantile * fit.stderr)
     return [
         curve.name,
         count / taken["jqn"],
+        count / taken["one"],
         pace,
         count / taken[pace],
         min(count, SCIPY_FITS) / min(seconds(by_scipy) for _ in range(3)),
         taken[pace] / taken["jqn"],
+        taken[pace] / taken["one"],
         f"{settings['jqn'].rate:.1%}",
         f"{held:.1%}",
     ]
@@ -116,6 +136,10 @@ def _fitters(data: nist.Regression, dtype: str) -> dict[str, Callable[[np.ndarra
         fit = jqn.curve_fit(model, x, y, p0)
         return fit.x, fit.stderr
 
+    def in_a_batch(p0: np.ndarray) -> Any:
+        fit = jqn.curve_fit(model, x, y[None], p0, batched=True)
+        return fit.x[0], fit.stderr[0]
+
     def by_scipy(p0: np.ndarray) -> Any:
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -135,4 +159,5 @@ def _fitters(data: nist.Regression, dtype: str) -> dict[str, Callable[[np.ndarra
     )
     # SciPy's finite differences are too short for a float32 model to notice.
     in_float64 = {"SciPy": by_scipy} if dtype == "float64" else {}
-    return {"jqn": ours, **in_float64, "optimistix LM": lambda p0: (theirs(p0), nothing)}
+    peers = {**in_float64, "optimistix LM": lambda p0: (theirs(p0), nothing)}
+    return {"jqn": ours, "jqn in a batch": in_a_batch, **peers}

@@ -37,11 +37,7 @@ def measure(run: Run) -> list[Table]:
         counts = counts_per_evaluation(compile_for_a100(solve, STARTS, "float32"))
         rows.append([name, *counts[0], counts[-1].launches if len(counts) > 1 else None])
     title = "For each evaluation of 4,096 starts in 10 unknowns, compiled for an A100 in float32"
-    return [
-        Table(
-            title, ["Solver", "Launches", "Branches", "Launches in a survey or a full pool"], rows
-        )
-    ]
+    return [Table(title, ["Solver", "Launches", "Branches", "Launches in a curvature check"], rows)]
 
 
 def _valleys(x: Array) -> Array:

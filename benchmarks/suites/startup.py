@@ -1,17 +1,21 @@
-"""The wait for a new objective's first answer, beside optimistix's."""
+"""The wait for a new objective's first answer, and for each later one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
+import scipy.optimize
 from jax import Array
 from tqdm import tqdm
 
 import jqn
-from benchmarks.measuring.timing import compile_seconds, empty_caches, seconds
-from benchmarks.problems.functions import Workload, speed_workloads
+from benchmarks.measuring.timing import compile_seconds, empty_caches, race, seconds
+from benchmarks.problems.curves import CURVES
+from benchmarks.problems.functions import Workload, rosenbrock, speed_workloads
 from benchmarks.report import Run, Table, with_means
 from benchmarks.solvers.peers import PEER_MAXITER, optimistix_bfgs
 
@@ -37,7 +41,35 @@ def measure(run: Run) -> list[Table]:
             ["Workload", *parts],
             with_means([row for _, row in found]),
         ),
+        Table(
+            "Milliseconds for a repeated lone call, with a jitted objective",
+            ["Call", "jqn", "Peer", "its time", "Times as long"],
+            _repeated_calls(run),
+        ),
     ]
+
+
+def _repeated_calls(run: Run) -> list[list[Any]]:
+    fun, x0, curve = jax.jit(rosenbrock), jnp.zeros(5, run.dtype), CURVES[0]
+    model, t = jax.jit(functools.partial(curve.model, jnp)), curve.t.astype(run.dtype)
+    in_numpy, (y,) = functools.partial(curve.model, np), curve.simulate(1)[1].astype(run.dtype)
+    solver: Any = optimistix.BFGS(1e-8, 1e-8)
+    with_args = jax.jit(lambda x, _: rosenbrock(x))
+    pairs: dict[tuple[str, str], dict[str, Callable[[], Any]]] = {
+        ("minimize", "optimistix"): {
+            "ours": lambda: jqn.minimize(fun, x0).x,
+            "theirs": lambda: optimistix.minimise(with_args, solver, x0, throw=False).value,
+        },
+        ("curve_fit", "SciPy"): {
+            "ours": lambda: jqn.curve_fit(model, t, y, curve.p0).cov,
+            "theirs": lambda: scipy.optimize.curve_fit(in_numpy, t, y, curve.p0),
+        },
+    }
+    rows = []
+    for (call, peer), calls in pairs.items():
+        ours, theirs = (1e3 * taken for taken in race(calls, run.quick).values())
+        rows.append([call, ours, peer, theirs, ours / theirs])
+    return rows
 
 
 def _times(workload: Workload, run: Run) -> tuple[list[Any], list[Any]]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from jqn.calls.minimize import with_defaults
 from jqn.common.numerics import PyTree
 from jqn.common.settings import require_count
 from jqn.execution.run import Spread, solve
@@ -45,7 +46,9 @@ def minimize_batch(
     """
     layout, arrays = read_unknowns(x0s, "x0s", batched=True)
     spread = read_spread(mesh, workers, lanes)
-    return solve(*read_problem(fun, layout, arrays, args, args_axes=args_axes, **options), spread)
+    return solve(
+        *read_problem(fun, layout, arrays, args, with_defaults(options), args_axes), spread
+    )
 
 
 def read_spread(mesh: Any = None, workers: Any = None, lanes: Any = None) -> Spread:

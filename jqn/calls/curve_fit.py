@@ -12,13 +12,15 @@ import numpy as np
 from jax import Array
 
 from jqn.calls.batch import read_spread
+from jqn.calls.minimize import with_defaults
 from jqn.common.settings import is_traced
-from jqn.derivatives.curvature import scaled_to_residuals, unit_covariances
+from jqn.derivatives.curvature import known_covariances, scaled_to_residuals, unit_covariances
 from jqn.execution.cache import call_compiled
 from jqn.execution.run import solve
 from jqn.inputs import curves
 from jqn.inputs.problem import read_problem
 from jqn.inputs.squares import SumOfSquares
+from jqn.inputs.traces import Wrapped
 from jqn.inputs.unknowns import read_unknowns
 from jqn.results.fit import Fit
 
@@ -92,23 +94,19 @@ def curve_fit(
     start, names = curves.read_start(model, p0, bounds, y, batched)
     data = curves.read_data(xdata, y, sigma, nan_policy, batched, start.dtype)
     omit = nan_policy == "omit"
-    fun = SumOfSquares(curves.residuals_of(model, omit), loss, f_scale)
+    fun = SumOfSquares(Wrapped(curves.Residuals(omit), model), loss, f_scale)
     axes = None, 0, 0 if data.sigma is not None and data.sigma.ndim == y.ndim else None, None
-    problem, own = read_problem(
-        fun,
-        *read_unknowns(start, "p0", batched),
-        tuple(data),
-        args_axes=axes,
-        bounds=bounds,
-        has_aux=True,
-        **options,
+    options = with_defaults(options | {"bounds": bounds, "has_aux": True})
+    problem, rows = read_problem(
+        fun, *read_unknowns(start, "p0", batched), tuple(data), options, axes
     )
-    result = solve(problem, own, spread if batched else read_spread())
+    result = solve(problem, rows, spread if batched else read_spread())
     unit: Any = result.hess_inv
-    # LM has left it behind, but with no derivatives.
-    if not problem.options.method.needs_jacobian or is_traced(result.x):
-        rows = own[1 : 1 + len(problem.params)]
-        unit = call_compiled(unit_covariances, problem.objective, problem.params, result.x, rows)
+    inputs = problem.objective, rows.params, problem.params, result.x
+    if not problem.options.solver["method"].needs_jacobian:
+        unit = call_compiled(unit_covariances, *inputs)
+    elif is_traced(unit, result.x):
+        unit = known_covariances(*inputs, unit)
     cov = unit
     if not absolute_sigma:
         cov = _scaled(unit, result.fun, result.aux, problem.objective.residual_count, omit)

@@ -80,29 +80,17 @@ def minimize(
         >>> print(result.success, result.x.round(2))
         True [2. 4.]
     """
-    layout, arrays = read_unknowns(x0, "x0")
-    problem = read_problem(
-        fun,
-        layout,
-        arrays,
-        args,
-        method=method,
-        line_search=line_search,
-        bounds=bounds,
-        gtol=gtol,
-        xtol=xtol,
-        ftol=ftol,
-        maxiter=maxiter,
-        maxfev=maxfev,
-        has_aux=has_aux,
-        value_and_grad=value_and_grad,
-        hess_inv0=hess_inv0,
-        history=history,
-        callback=callback,
-        progress=progress,
-        diff=diff,
-        autodiff=autodiff,
-        keep_state=keep_state,
-        state=state,
-    )
-    return solve(*problem)
+    given = locals()
+    options = {name: given[name] for name in DEFAULTS}
+    return solve(*read_problem(fun, *read_unknowns(x0, "x0"), args, options))
+
+
+# The signature above is the one list of the options.
+DEFAULTS: dict[str, Any] = dict(minimize.__kwdefaults__ or {})
+
+
+def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    """All the options of `minimize`, for a call that passes some of them on."""
+    if unknown := [name for name in options if name not in DEFAULTS]:
+        raise TypeError(f"Unknown option {unknown[0]!r}. Use those of jqn.minimize.")
+    return DEFAULTS | options

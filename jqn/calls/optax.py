@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jqn.calls.minimize import with_defaults
 from jqn.common.numerics import PyTree
 from jqn.execution.cache import call_compiled
 from jqn.inputs.objective import conjugates
@@ -109,7 +110,9 @@ def as_optax(
         layout, arrays = read_pytree(params, "params")
         fun = _with_keywords(value_fn)
         options = {"method": method, "line_search": search, "maxiter": NO_LIMIT}
-        problem, _ = read_problem(fun, layout, arrays, (_taken_by(value_fn, extra),), **options)
+        problem, _ = read_problem(
+            fun, layout, arrays, (_taken_by(value_fn, extra),), with_defaults(options)
+        )
         given = layout.leaves_of(updates, "updates")
         if grad is not None:
             grad = layout.leaves_of(grad, "grad")

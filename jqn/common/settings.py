@@ -1,6 +1,7 @@
 """Methods and searches as values: frozen, checked, and pytrees of their numbers."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, dataclass_transform
 
@@ -68,3 +69,21 @@ def look_up(name: str, choice: Any, kind: type[T], known: Mapping[str, Callable[
     if key not in known:
         raise ValueError(f"Unknown {name} {choice!r}. Choose one of {names}.")
     return known[key]()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class JaxSettings:
+    """JAX's current settings, as far as they matter to a program."""
+
+    witness: Any  # an array on the default device, or a tracer inside `jit`
+    number: int = dataclasses.field(metadata={"static": True})
+
+
+_NUMBERS = itertools.count()
+
+
+@jax.jit
+def jax_settings() -> JaxSettings:
+    """It has a new number whenever a setting has changed, since `jit` then traces anew."""
+    return JaxSettings(np.int32(0), next(_NUMBERS))

@@ -1,5 +1,6 @@
 """The curvature at a point, and the error bars that follow from it. Neither depends on units."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -76,9 +77,9 @@ def unit_covariance(objective: Objective, x: Array, params: list[Array]) -> tupl
 
 
 def unit_covariances(
-    objective: Objective, params: list[Array], x: Array, own: tuple[bool, ...]
+    objective: Objective, batched: tuple[bool, ...], params: list[Array], x: Array
 ) -> Array:
-    """That of a vector `x`, or of each of its rows, which has its `own` rows of some `params`."""
+    """That of a vector `x`, or of each of its rows with a row of each of the `batched` params."""
 
     def of_one(x: Array, rows: dict[int, Array]) -> Array:
         its_params = [rows.get(k, param) for k, param in enumerate(params)]
@@ -86,7 +87,7 @@ def unit_covariances(
 
     if x.ndim == 1:
         return of_one(x, {})
-    rows = x, {k: param for k, param in enumerate(params) if own[k]}
+    rows = x, {k: param for k, param in enumerate(params) if batched[k]}
     entries = x.size * (objective.residual_count or 0)
     most = JACOBIAN_ENTRIES * (1 if jax.default_backend() == "cpu" else 2**10)
     if not isinstance(entries, int) or entries <= most:
@@ -98,8 +99,24 @@ def unit_covariances(
     return found.reshape(-1, *found.shape[2:])[: len(x)]
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def known_covariances(
+    objective: Objective, batched: tuple[bool, ...], params: list[Array], x: Array, known: Array
+) -> Array:
+    """`unit_covariances`, where LM has left them behind. Only a derivative computes them again."""
+    return known
+
+
+@known_covariances.defjvp
+def _known_covariances_jvp(
+    objective: Objective, batched: tuple[bool, ...], primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    again = functools.partial(unit_covariances, objective, batched)
+    return jax.jvp(again, primals[:2], tangents[:2])
+
+
 def scaled_to_residuals(covariance: Array, cost: Array, count: Any) -> Array:
     """A unit covariance, for the error that `count` residuals of this `cost` show."""
-    freedom, known = jnp.asarray(count - len(covariance), cost.dtype), ~jnp.isinf(covariance)
+    freedom, known = jnp.asarray(count - len(covariance), cost.dtype), covariance != jnp.inf
     scaled = jnp.where(known, covariance, 0) * (2 * cost / jnp.maximum(freedom, 1))
     return jnp.where(known & (freedom > 0), scaled, jnp.inf)

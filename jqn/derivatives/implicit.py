@@ -16,13 +16,14 @@ from jqn.common.numerics import PyTree, detach_unless
 from jqn.derivatives.hessian import hessian_product, invert
 from jqn.derivatives.loops import reversible_jvp
 from jqn.inputs.objective import Objective
+from jqn.results.status import is_success
 from jqn.solver.box import Box
 from jqn.solver.point import Point
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def attach(
-    objective: Objective, params: list[Array], box: Box | None, point: Point, success: Array
+    objective: Objective, params: list[Array], box: Box | None, point: Point, status: Array
 ) -> Point:
     """`point`, which minimises `objective`, as a differentiable function of `params` and `box`."""
     return point
@@ -31,7 +32,8 @@ def attach(
 def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Point, Point]:
     # Going through `attach` again gives the rule itself a derivative, to any order.
     point = attach(objective, *primals)
-    params, box, _, success = primals
+    params, box, _, status = primals
+    success = is_success(status)
     params, box, x = detach_unless(success, (params, box, point.x))
     moving = [k for k, tangent in enumerate(tangents[0]) if _is_live(tangent)]
     live = [tangent for tangent in jax.tree.leaves(tangents[:2]) if _is_live(tangent)]

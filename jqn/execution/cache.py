@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jqn.execution.machine import kernels_allowed
+from jqn.cpu.kernel import kernels_allowed
 from jqn.inputs.fingerprint import fingerprint
 from jqn.inputs.skeleton import Skeleton, take_apart
 from jqn.methods import Method

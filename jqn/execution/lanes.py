@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jqn.common.linalg import row_of, with_row
 from jqn.common.numerics import PyTree, in_any_lane
-from jqn.execution.kernel import one_kernel
+from jqn.cpu.kernel import one_kernel
 from jqn.execution.plan import Kernel, Plan
 from jqn.execution.stages import Stages
 from jqn.results.result import Result
@@ -29,9 +29,9 @@ class Grid(NamedTuple):
     axes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, count: Any, own: tuple[bool, ...]) -> "Grid":
+    def of(cls, count: Any, batched: tuple[bool, ...]) -> "Grid":
         """For `count` runs, or a lone one. Each array has a row for every run, or is shared."""
-        return cls(() if count is None else (count,), tuple((0,) if v else () for v in own))
+        return cls(() if count is None else (count,), tuple((0,) if v else () for v in batched))
 
     @property
     def count(self) -> Any:
@@ -52,8 +52,7 @@ class Grid(NamedTuple):
 
 
 def run_alone(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array]) -> PyTree:
-    run = functools.partial(_run, stages, plan, finish)
-    return one_kernel(run, arrays) if plan.kernel is Kernel.RUN else run(arrays)
+    return plan.whole(lambda v: _run(stages, plan, finish, v, stages.start(v)), arrays)
 
 
 def run_in_turn(
@@ -62,40 +61,50 @@ def run_in_turn(
     finish: Finish,
     grid: Grid,
     arrays: list[Array],
-    span: tuple[Array, Array],
+    chunk: tuple[Array, Array],
     results: PyTree,
 ) -> PyTree:
-    """Fill the first rows of `results`, which gives their shapes, from a `span` of the runs.
+    """Fill the first rows of `results`, which gives their shapes, from a `chunk` of the runs.
 
     Unlike a lane of a pool, each can branch past the work that it does not need, and none idles.
     """
 
     def run_all(arrays: list[Array], first: Array, length: Array) -> PyTree:
         def run_next(row: Array, kept: PyTree) -> PyTree:
-            found = _run(stages, plan, finish, grid.take(arrays, first + row))
+            taken = grid.take(arrays, first + row)
+            found = _run(stages, plan, finish, taken, stages.start_in_batch(taken))
             return jax.tree.map(lambda rows, new: with_row(rows, row, new), kept, found)
 
         return lax.fori_loop(jnp.int32(0), length, run_next, blank(results))
 
-    return (
-        one_kernel(run_all, arrays, *span) if plan.kernel is Kernel.RUN else run_all(arrays, *span)
-    )
+    return plan.whole(run_all, arrays, *chunk)
 
 
 def blank(shapes: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def _run(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array]) -> PyTree:
+def _run(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array], run: Run) -> PyTree:
+    return finish(stages.conclude(arrays, resume(stages, plan, arrays, run)))
+
+
+def resume(
+    stages: Stages, plan: Plan, arrays: list[Array], run: Run, until: Array | None = None
+) -> Run:
+    """Descend and review until the run ends, or its count of evaluations reaches `until`."""
+
+    def wanted(holds: Array, state: Descent) -> Array:
+        return in_any_lane(holds if until is None else holds & (state.nfev < until))
+
     def one_pass(state: Descent) -> Descent:
         inputs = arrays, state, stages.evaluate(arrays, stages.next_point(arrays, state))
         fuse = plan.kernel is Kernel.SOLVER
         return one_kernel(stages.advance, *inputs) if fuse else stages.advance(*inputs)
 
     def descend_and_review(run: Run) -> Run:
-        state = lax.while_loop(lambda state: in_any_lane(state.descending), one_pass, run.descent)
+        state = lax.while_loop(lambda state: wanted(state.descending, state), one_pass, run.descent)
         return stages.review(arrays, run._replace(descent=state))
 
-    first = stages.start(arrays)
-    run = lax.while_loop(lambda run: in_any_lane(run.descent.running), descend_and_review, first)
-    return finish(stages.conclude(arrays, run))
+    return lax.while_loop(
+        lambda run: wanted(run.descent.running, run.descent), descend_and_review, run
+    )

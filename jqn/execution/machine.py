@@ -6,11 +6,6 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-import jaxlib
-
-# The jaxlibs under which `make test-programs` has passed with single kernels.
-OLDEST_TESTED, NEWEST_TESTED = (0, 10), (0, 12)
-
 
 class Machine(NamedTuple):
     """Where a program will run."""
@@ -21,11 +16,6 @@ class Machine(NamedTuple):
     # nor if the program is exported, to be compiled by who knows which XLA.
     kernels: bool = False
     eager: bool = False  # whether jqn compiles the program itself, outside any `jit`
-
-
-def kernels_allowed() -> bool:
-    version = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
-    return OLDEST_TESTED <= version <= NEWEST_TESTED and os.environ.get("JQN_SINGLE_KERNEL") != "0"
 
 
 def count_cores() -> int:

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,10 @@ from jax.extend.core import Jaxpr
 
 from jqn.common.lapack import all_at_once, factorises
 from jqn.common.programs import Rewrite, equations, types_of
-from jqn.execution.kernel import MAX_ENTRIES, fits_one_kernel
-from jqn.execution.machine import Machine, kernels_allowed
+from jqn.cpu.kernel import MAX_ENTRIES, fits_one_kernel, kernels_allowed, one_kernel
+from jqn.cpu.substitutes import substitute
+from jqn.execution.machine import Machine
 from jqn.execution.stages import Stages
-from jqn.execution.substitutes import substitute
 
 # With a larger shared matrix, one product for all lanes beats a product for each.
 LIGHT_ENTRIES = 2**13
@@ -44,6 +45,10 @@ class Plan(NamedTuple):
     lanes: int  # runs side by side in a pool; with 1, they go in turn
     workers: int = 1  # threads, each with its own lanes
     optimise: bool = True  # whether to spend time on the machine code
+
+    def whole(self, loop: Callable[..., Any], *inputs: Any) -> Any:
+        """`loop(*inputs)`, as one kernel if that is the plan."""
+        return one_kernel(loop, *inputs) if self.kernel is Kernel.RUN else loop(*inputs)
 
 
 def choose_plan(
@@ -83,7 +88,7 @@ def _largest_kernel(stages: Stages, machine: Machine, whole: bool) -> tuple[Kern
     fused = stages.after(Rewrite(substitute))
     if not all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.next_point, fused.advance)):
         return Kernel.NONE, stages
-    rest = fused.start, fused.evaluate, fused.review, fused.conclude
+    rest = fused.start, fused.shortcut, fused.evaluate, fused.review, fused.conclude
     if whole and all(fits_one_kernel(stage.program.jaxpr) for stage in rest):
         return Kernel.RUN, fused
     return Kernel.SOLVER, dataclasses.replace(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn.common.numerics import PyTree, in_any_lane, select
-from jqn.execution.kernel import one_kernel
+from jqn.cpu.kernel import one_kernel
 from jqn.execution.lanes import Finish, Grid, blank, run_in_turn
 from jqn.execution.plan import Kernel, Plan
 from jqn.execution.stages import Stages
@@ -38,11 +38,11 @@ def run_many(
     finish: Finish,
     grid: Grid,
     arrays: list[Array],
-    span: tuple[Array, Array],
+    chunk: tuple[Array, Array],
     capacity: int,
     report: Report | None = None,
 ) -> PyTree:
-    """The results of a `span` of the runs, a first and a length, in `capacity` rows.
+    """The results of a `chunk` of the runs, a first and a length, in `capacity` rows.
 
     `report` is told how many runs were done before and after each round of a pool.
     """
@@ -51,8 +51,8 @@ def run_many(
     if capacity == 0:
         return blank(results)
     if plan.lanes == 1 and report is None:
-        return run_in_turn(stages, plan, finish, grid, arrays, span, results)
-    return _Runs(stages, plan, finish, grid, arrays).run(span, results, report)
+        return run_in_turn(stages, plan, finish, grid, arrays, chunk, results)
+    return _Runs(stages, plan, finish, grid, arrays).run(chunk, results, report)
 
 
 class _Runs(NamedTuple):
@@ -62,29 +62,32 @@ class _Runs(NamedTuple):
     grid: Grid
     arrays: list[Array]
 
-    def run(self, span: tuple[Array, Array], results: PyTree, report: Report | None) -> PyTree:
-        first, count = span
+    def run(self, chunk: tuple[Array, Array], results: PyTree, report: Report | None) -> PyTree:
+        first, count = chunk
         rows = jnp.arange(self.plan.lanes, dtype=jnp.int32)
         capacity = jax.tree.leaves(results)[0].shape[0]
 
         def load(rows: Array) -> Run:
-            runs = self._each(self.stages.start)(self._own(first + rows))
-            return runs._replace(descent=runs.descent._replace(stalled=rows >= count))
+            runs = self._each(self.stages.start_in_batch)(self._rows_of(first + rows))
+            waits = runs.descent.stalled | (rows >= count)
+            return runs._replace(descent=runs.descent._replace(stalled=waits))
 
         def play_round(pool: _Pool) -> _Pool:
-            own = self._own(first + pool.rows)
+            batched = self._rows_of(first + pool.rows)
             # While runs wait for a lane, the slowest quarter may not hold up the others.
             stragglers = jnp.where(pool.loaded < count, self.plan.lanes // 4, 0)
-            lanes = pool.lanes._replace(descent=self._descend(own, pool.lanes.descent, stragglers))
+            lanes = pool.lanes._replace(
+                descent=self._descend(batched, pool.lanes.descent, stragglers)
+            )
             lanes = jax.vmap(select)(
-                pool.rows < count, self._each(self.stages.review)(own, lanes), lanes
+                pool.rows < count, self._each(self.stages.review)(batched, lanes), lanes
             )
             ended = ~lanes.descent.running & (pool.rows < count)
             targets = jnp.where(ended, pool.rows, capacity)
             results = jax.tree.map(
                 lambda kept, new: kept.at[targets].set(new, mode="drop"),
                 pool.results,
-                self._each(self._conclude)(own, lanes),
+                self._each(self._conclude)(batched, lanes),
             )
             rank = jnp.cumsum(ended, dtype=jnp.int32)
             rows = jnp.where(ended, pool.loaded + rank - 1, pool.rows)
@@ -96,26 +99,26 @@ class _Runs(NamedTuple):
         pool = _Pool(load(rows), rows, jnp.int32(self.plan.lanes), jnp.int32(0), blank(results))
         return lax.while_loop(lambda pool: in_any_lane(pool.done < count), play_round, pool).results
 
-    def _descend(self, own: dict[int, Array], states: Descent, stragglers: Array) -> Descent:
+    def _descend(self, batched: dict[int, Array], states: Descent, stragglers: Array) -> Descent:
         def respond_in_turn(arrays: list[Array], *rows: PyTree) -> PyTree:
             return lax.map(lambda row: self.stages.respond(_merge(arrays, row[0]), *row[1:]), rows)
 
         def one_pass(_: Array, lanes: tuple[Descent, Array]) -> tuple[Descent, Array]:
-            points = self._each(self.stages.evaluate)(own, lanes[1])
+            points = self._each(self.stages.evaluate)(batched, lanes[1])
             if self.plan.kernel is Kernel.SOLVER:
-                return one_kernel(respond_in_turn, self.arrays, own, lanes[0], points)
-            return self._each(self.stages.respond)(own, lanes[0], points)
+                return one_kernel(respond_in_turn, self.arrays, batched, lanes[0], points)
+            return self._each(self.stages.respond)(batched, lanes[0], points)
 
         return lax.while_loop(
             lambda lanes: in_any_lane(jnp.sum(lanes[0].descending) > stragglers),
             lambda lanes: lax.fori_loop(0, PASSES_PER_TEST, one_pass, lanes),
-            (states, self._each(self.stages.next_point)(own, states)),
+            (states, self._each(self.stages.next_point)(batched, states)),
         )[0]
 
     def _conclude(self, arrays: list[Array], run: Run) -> PyTree:
         return self.finish(self.stages.conclude(arrays, run))
 
-    def _own(self, runs: Array) -> dict[int, Array]:
+    def _rows_of(self, runs: Array) -> dict[int, Array]:
         """For each array that is not shared, its rows for `runs`."""
         runs = jnp.minimum(runs, self.grid.count - 1)
 
@@ -127,8 +130,8 @@ class _Runs(NamedTuple):
         return jax.vmap(of_run)(runs)
 
     def _each(self, stage: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        return jax.vmap(lambda own, *rest: stage(_merge(self.arrays, own), *rest))
+        return jax.vmap(lambda batched, *rest: stage(_merge(self.arrays, batched), *rest))
 
 
-def _merge(arrays: list[Array], own: dict[int, Array]) -> list[Array]:
-    return [own.get(k, array) for k, array in enumerate(arrays)]
+def _merge(arrays: list[Array], batched: dict[int, Array]) -> list[Array]:
+    return [batched.get(k, array) for k, array in enumerate(arrays)]

@@ -1,4 +1,4 @@
-"""One run as six traced programs, which every way of running puts together in its own way."""
+"""One run as seven traced programs, which every way of running puts together in its own way."""
 
 import dataclasses
 from collections.abc import Callable
@@ -32,15 +32,20 @@ class Stage:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stages:
-    """`start` gives a run. A pass of its descent is `next_point`, `evaluate` and `advance`. After
-    a descent, `review` ends the run or sends it on. `conclude` gives a `Result` of flat vectors."""
+    """`start` gives a run, and a batch then takes the `shortcut`. A pass of a descent is
+    `next_point`, `evaluate` and `advance`. After a descent, `review` ends the run or sends it on.
+    `conclude` gives a `Result` of flat vectors."""
 
     start: Stage
+    shortcut: Stage
     next_point: Stage
     evaluate: Stage
     advance: Stage
     review: Stage
     conclude: Stage
+
+    def start_in_batch(self, arrays: list[Array]) -> loop.Run:
+        return self.shortcut(arrays, self.start(arrays))
 
     def respond(self, arrays: list[Array], state: Descent, new: Point) -> tuple[Descent, Array]:
         """All of the solver's work between two evaluations."""
@@ -83,7 +88,7 @@ def trace_stages(skeleton: Skeleton, shapes: list[Any], bar: bool) -> tuple[Stag
 
     def advance(problem: Problem, state: Descent, new: Point) -> Descent:
         options = problem.options
-        watch = watcher(options.callback, bar, problem.objective.layout, options.maxiter)
+        watch = watcher(options.callback, bar, problem.objective.layout, options.solver["maxiter"])
         return descent.advance(problem.solver._replace(watch=watch), state, new)
 
     def conclude(problem: Problem, run: loop.Run) -> Result:
@@ -98,6 +103,7 @@ def trace_stages(skeleton: Skeleton, shapes: list[Any], bar: bool) -> tuple[Stag
     run = start.program.output
     return Stages(
         start,
+        stage(lambda problem, run: loop.shortcut(problem.solver, run), run),
         stage(lambda problem, state: descent.next_point(problem.solver, state), run.descent),
         evaluate,
         stage(advance, run.descent, point),

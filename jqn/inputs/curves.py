@@ -1,5 +1,6 @@
 """The arguments of `curve_fit`, as SciPy's users write them, turned into a sum of squares."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -32,11 +33,16 @@ class Data(NamedTuple):
     covariance: Any  # among the points, or None
 
 
-def residuals_of(model: Callable[..., Any], omit: bool) -> Callable[..., tuple[Array, Array]]:
-    """A function that gives the weighted residuals, and as aux `y − model`."""
+@dataclasses.dataclass(frozen=True)
+class Residuals:
+    """Gives the weighted residuals of a model, and as aux `y − model`."""
 
-    def residuals(p: Array, x: Any, y: Array, sigma: Any, covariance: Any) -> tuple[Array, Array]:
-        missing = jnp.isnan(y) if omit else None
+    omit: bool
+
+    def __call__(
+        self, model: Callable[..., Any], p: Array, x: Any, y: Array, sigma: Any, covariance: Any
+    ) -> tuple[Array, Array]:
+        missing = jnp.isnan(y) if self.omit else None
         gaps = (y if missing is None else jnp.where(missing, 0, y)) - _predict(model, x, p, y.shape)
         weighted = gaps if missing is None else jnp.where(missing, 0, gaps)
         if sigma is not None:
@@ -50,8 +56,6 @@ def residuals_of(model: Callable[..., Any], omit: bool) -> Callable[..., tuple[A
             return weighted, gaps
         # With no point left any start would be a minimum, so let it fail.
         return jnp.where(jnp.all(missing), jnp.nan, weighted), jnp.where(missing, jnp.nan, gaps)
-
-    return residuals
 
 
 def _predict(model: Callable[..., Any], x: Any, p: Array, shape: tuple[int, ...]) -> Array:
@@ -76,7 +80,7 @@ def read_start(
     """The start, with a row for each data set if `batched`, and the names of the parameters."""
     if not callable(model):
         raise TypeError(f"model must be a function model(xdata, *params), not {model!r}.")
-    names, is_open = _parameters_of(model)
+    names, required, is_open = _parameters_of(model)
     if p0 is None:
         if not names or is_open:
             raise ValueError(
@@ -96,26 +100,21 @@ def read_start(
             "batched=True a row of them for each row of ydata."
         )
     count = start.shape[-1]
-    try:
-        inspect.signature(model).bind(None, *range(count))
-    except TypeError as error:
-        raise TypeError(
-            f"p0 has {count} entries, but the model's parameters are {names}."
-        ) from error
-    except ValueError:
-        pass  # A built-in function has no signature.
+    if not required <= count <= (count if is_open else len(names)):
+        raise TypeError(f"p0 has {count} entries, but the model's parameters are {names}.")
     names = (*names[:count], *(f"p{k}" for k in range(len(names), count)))
     return (_xp(start).broadcast_to(start, (len(y), count)) if batched else start), names
 
 
-def _parameters_of(model: Callable[..., Any]) -> tuple[tuple[str, ...], bool]:
-    """The names after the first, and whether there may be more."""
+def _parameters_of(model: Callable[..., Any]) -> tuple[tuple[str, ...], int, bool]:
+    """The names after the first, how many of them have no default, and whether more may follow."""
     try:
         parameters = list(inspect.signature(model).parameters.values())
-    except ValueError:
-        return (), True
-    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return tuple(names[1:]), any(p.kind is p.VAR_POSITIONAL for p in parameters)
+    except ValueError:  # A built-in function has no signature.
+        return (), 0, True
+    named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
+    is_open = any(p.kind is p.VAR_POSITIONAL for p in parameters)
+    return tuple(p.name for p in named), sum(p.default is p.empty for p in named), is_open
 
 
 def _inside(bounds: Bounds | None, count: int) -> Any:

@@ -57,6 +57,13 @@ class Objective:
     form: Form
     numbers: int
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.key, self.layout, self.form))
+
     @property
     def residual_count(self) -> int | None:
         """The length of the vector of residuals; None unless it is a sum of squares."""
@@ -75,7 +82,7 @@ class Objective:
     def _is_forward_only(self) -> bool:
         return self.has_open_loop and not self.is_reverse_only
 
-    @property
+    @functools.cached_property
     def is_joint(self) -> bool:
         """Whether it has a collective, by which devices would work on one problem."""
         return self._holds("psum", "pmax", "pmin", "ppermute", "all_", "reduce_scatter")
@@ -104,6 +111,7 @@ class Objective:
         """What the solver may ask."""
         return Oracle(
             lambda x: self._traced_once(x, params, linearise),
+            lambda x: self._guarded(functools.partial(self._linearise, limits=False))(x, params),
             lambda x: self._value_traced_once(x, params),
             lambda x: self._hessian_operator(x, params),
         )
@@ -161,13 +169,14 @@ class Objective:
                 ) from None
         return Point(self.layout.rounded(x), value, grad, output.aux)
 
-    def _linearise(self, x: Array, params: list[Array]) -> Point:
+    def _linearise(self, x: Array, params: list[Array], limits: bool = True) -> Point:
         if self.is_reverse_only:
             residuals_at = functools.partial(self._output, params=params)
             residuals, output = residuals_at(x)
             columns = jax.jacrev(residuals_at, has_aux=True)(x)[0].T
         else:
-            guarded = dataclasses.replace(self, program=self.program.rewritten(limit_rule))
+            program = self.program.rewritten(limit_rule) if limits else self.program
+            guarded = dataclasses.replace(self, program=program)
             residuals, columns, output = _forward(lambda x: guarded._output(x, params), x)
         value, grad = half_square(residuals), dot(columns, residuals)
         return Point(self.layout.rounded(x), value, grad, output.aux, residuals, columns)

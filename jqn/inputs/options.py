@@ -1,6 +1,7 @@
 """The options of `minimize`, checked and in the form that the solver takes."""
 
-from collections.abc import Callable
+import functools
+import types
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ from jqn.inputs.objective import Form
 from jqn.inputs.unknowns import Layout
 from jqn.methods import METHODS, Method
 from jqn.searches import SEARCHES, LineSearch
-from jqn.solver.box import Box
 
 # Above any count that int32 must hold, with room to add to it.
 NO_LIMIT = 2**30
@@ -25,24 +25,21 @@ UNROLL_BUDGET = 1024
 class Options(NamedTuple):
     """A pytree whose arrays and floats may change without a recompile."""
 
-    method: Method
-    search: LineSearch
-    box: Box | None
-    gtol: Any
-    xtol: Any
-    ftol: Any
-    maxiter: Any
-    maxfev: Any
+    solver: dict[str, Any]  # by the names of `Solver`'s fields
     form: Form
-    hess_inv0: Array | None
-    history: int
     callback: Any  # the user's function, or a ticket for it
     progress: bool
-    unroll: int  # the trips to provide for; 0 for implicit derivatives
+    unroll: int  # the passes to provide for; 0 for implicit derivatives
     keep_state: bool
+    default_search: bool
 
 
 def read_parts(method: Any, line_search: Any) -> tuple[Method, LineSearch]:
+    by_name = isinstance(method, str) and isinstance(line_search, str | None)
+    return (_named_parts if by_name else _read_parts)(method, line_search)
+
+
+def _read_parts(method: Any, line_search: Any) -> tuple[Method, LineSearch]:
     method = look_up("method", method, Method, METHODS)  # type: ignore[type-abstract]
     suited = method.default_search()
     if line_search is None:
@@ -53,59 +50,45 @@ def read_parts(method: Any, line_search: Any) -> tuple[Method, LineSearch]:
     return method, suited if same_kind else search
 
 
-def read_options(
-    layout: Layout,
-    *,
-    method: Any = "bfgs",
-    line_search: Any = None,
-    bounds: Any = None,
-    gtol: Any = None,
-    xtol: Any = None,
-    ftol: Any = None,
-    maxiter: Any = None,
-    maxfev: Any = None,
-    has_aux: bool = False,
-    value_and_grad: bool = False,
-    hess_inv0: Any = None,
-    history: int = 0,
-    callback: Callable[..., Any] | None = None,
-    progress: bool = False,
-    diff: str = "implicit",
-    autodiff: str = "reverse",
-    keep_state: bool = False,
-    **unknown: Any,
-) -> Options:
-    if unknown:
-        raise TypeError(f"Unknown option {next(iter(unknown))!r}. Use those of jqn.minimize.")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of one iterate, but is {callback!r}.")
-    if diff not in ("implicit", "unroll"):
-        raise ValueError(f'Unknown diff {diff!r}. Choose "implicit" or "unroll".')
-    if autodiff not in ("reverse", "forward"):
-        raise ValueError(f'Unknown autodiff {autodiff!r}. Choose "reverse" or "forward".')
-    if diff == "unroll" and (callback is not None or progress):
+# The built-in parts are immutable, and checking their numbers takes as long as a small solve.
+_named_parts = functools.lru_cache(64)(_read_parts)
+
+
+def read_options(layout: Layout, options: dict[str, Any]) -> Options:
+    """From a value for each option of `minimize`."""
+    given = types.SimpleNamespace(**options)
+    if given.callback is not None and not callable(given.callback):
+        raise TypeError(f"callback must be a function of one iterate, but is {given.callback!r}.")
+    if given.diff not in ("implicit", "unroll"):
+        raise ValueError(f'Unknown diff {given.diff!r}. Choose "implicit" or "unroll".')
+    if given.autodiff not in ("reverse", "forward"):
+        raise ValueError(f'Unknown autodiff {given.autodiff!r}. Choose "reverse" or "forward".')
+    if given.diff == "unroll" and (given.callback is not None or given.progress):
         raise ValueError('diff="unroll" replays iterations, so it takes no callback or progress.')
     # Curved valleys take thousands of steps even in 3 unknowns; H needs O(n) more to learn.
-    iterations = _limit("maxiter", maxiter, 0, 5000 + 200 * min(layout.size, 100))
-    evaluations = _limit("maxfev", maxfev, 1, NO_LIMIT)
-    unroll = _unroll_budget(maxiter, maxfev) if diff == "unroll" else 0
-    method, search = read_parts(method, line_search)
+    maxiter = _limit("maxiter", given.maxiter, 0, 5000 + 200 * min(layout.size, 100))
+    maxfev = _limit("maxfev", given.maxfev, 1, NO_LIMIT)
+    unroll = _unroll_budget(given.maxiter, given.maxfev) if given.diff == "unroll" else 0
+    method, search = read_parts(given.method, given.line_search)
+    solver = {
+        "method": method,
+        "search": search,
+        "box": read_box(given.bounds, layout),
+        **{name: read_tolerance(name, options[name]) for name in ("gtol", "xtol", "ftol")},
+        "maxiter": maxiter,
+        "maxfev": np.int32(unroll) if unroll else maxfev,
+        "hess_inv0": None if given.hess_inv0 is None else _first_matrix(given.hess_inv0, layout),
+        "history": require_count("history", given.history, 0, "the number of iterates to keep"),
+    }
+    form = Form(bool(given.has_aux), bool(given.value_and_grad), given.autodiff == "forward")
     return Options(
-        method=method,
-        search=search,
-        box=read_box(bounds, layout),
-        gtol=read_tolerance("gtol", gtol),
-        xtol=read_tolerance("xtol", xtol),
-        ftol=read_tolerance("ftol", ftol),
-        maxiter=iterations,
-        maxfev=np.int32(unroll) if unroll else evaluations,
-        form=Form(bool(has_aux), bool(value_and_grad), autodiff == "forward"),
-        hess_inv0=None if hess_inv0 is None else _first_matrix(hess_inv0, layout),
-        history=require_count("history", history, 0, "the number of iterates to keep"),
-        callback=callback,
-        progress=bool(progress),
-        unroll=unroll,
-        keep_state=bool(keep_state),
+        solver,
+        form,
+        given.callback,
+        bool(given.progress),
+        unroll,
+        bool(given.keep_state),
+        given.line_search is None,
     )
 
 

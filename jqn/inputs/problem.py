@@ -1,6 +1,7 @@
 """One checked, flat problem from what the user typed, and the way back to their structure."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jqn.inputs.objective import Form, Objective, conjugates, trace_objective
 from jqn.inputs.options import Options, read_options
 from jqn.inputs.skeleton import shape_of, take_apart, varies
 from jqn.inputs.state import read_state
+from jqn.inputs.traces import traced_once
 from jqn.inputs.unknowns import Layout
 from jqn.methods import LevenbergMarquardt, Method
 from jqn.methods.base import MAX_DENSE_SIZE
@@ -41,24 +43,16 @@ class Problem(NamedTuple):
 
     @property
     def solver(self) -> Solver:
-        objective, options = self.objective, self.options
-        settings = options.method, options.search, options.gtol, options.xtol, options.ftol
-        method, search, gtol, xtol, ftol = _cast(settings, objective.layout.dtype)
-        return Solver(
-            oracle=objective.oracle(self.params, method.needs_jacobian),
-            precision=Precision(objective.x_eps, objective.value_eps),
-            method=method,
-            search=search,
-            maxiter=options.maxiter,
-            maxfev=options.maxfev,
-            gtol=gtol,
-            xtol=xtol,
-            ftol=ftol,
-            box=options.box,
-            hess_inv0=options.hess_inv0,
-            history=options.history,
-            warm=self.state is not None,
-        )
+        objective = self.objective
+        settings = _cast(self.options.solver, objective.layout.dtype)
+        oracle = objective.oracle(self.params, settings["method"].needs_jacobian)
+        precision = Precision(objective.x_eps, objective.value_eps)
+        solver = Solver(oracle, precision, warm=self.state is not None, **settings)
+        options = self.options
+        watched = options.callback is not None or options.keep_state or solver.history
+        plain = solver.by_default and options.default_search and solver.box is None
+        is_lm = type(solver.method) is LevenbergMarquardt
+        return solver._replace(begins_lean=is_lm and plain and not (watched or solver.warm))
 
 
 def _cast(settings: PyTree, dtype: Any) -> PyTree:
@@ -70,12 +64,26 @@ def _cast(settings: PyTree, dtype: Any) -> PyTree:
     )
 
 
+class Batched(NamedTuple):
+    """Which parts of a problem have a row for every run. The options never do."""
+
+    x0: bool = False
+    params: tuple[bool, ...] = ()
+    state: bool = False
+
+    def of_arrays(self, problem: Problem, count: int) -> tuple[bool, ...]:
+        """The same for each of the `count` arrays that `take_apart` finds in `problem`."""
+        rows = (*[self.x0] * len(problem.x0), *self.params)
+        rows += (self.state,) * len(jax.tree.leaves(problem.state))
+        return rows + (False,) * (count - len(rows))
+
+
 class Traced(NamedTuple):
     """An objective with its parameters, and for each whether it has a row for every run."""
 
     objective: Objective
     params: list[Any]
-    own: list[bool]
+    batched: tuple[bool, ...]
 
 
 def read_problem(
@@ -83,22 +91,19 @@ def read_problem(
     layout: Layout,
     x0: list[Array],
     args: Any,
-    *,
+    options: dict[str, Any],
     args_axes: Any = None,
-    state: Any = None,
-    **options: Any,
-) -> tuple[Problem, tuple[bool, ...]]:
-    """The problem, and for each of its arrays whether it has a row for every run of a batch."""
+) -> tuple[Problem, Batched]:
+    """The problem, from a value for each option of `minimize`."""
     count = x0[0].shape[0] if x0[0].ndim > len(layout.shapes[0]) else None
-    checked = read_options(layout, **options)
-    objective, params, own = read_objective(fun, layout, args, checked.form, args_axes, count)
+    checked = read_options(layout, options)
+    objective, params, batched = read_objective(fun, layout, args, checked.form, args_axes, count)
     _check_devices_agree(objective, x0)
-    if checked.method.needs_jacobian:
-        _require_jacobian(checked.method, layout.size, objective.residual_count)
-    state, own_state = read_state(state, layout, checked, count)
+    if (method := checked.solver["method"]).needs_jacobian:
+        _require_jacobian(method, layout.size, objective.residual_count)
+    state, state_rows = read_state(options["state"], layout, checked, count)
     problem = Problem(x0, params, state, objective, checked)
-    rows = [count is not None] * len(x0) + own + [own_state] * len(jax.tree.leaves(state))
-    return problem, (*rows, *[False] * len(take_apart(checked)[1]))
+    return problem, Batched(count is not None, batched, state_rows)
 
 
 def read_objective(
@@ -120,23 +125,25 @@ def read_objective(
                 else read_axes(args_axes, args, reading, count)
             )
             arrays = [_rows_first(array, axis) for array, axis in zip(arrays, axes, strict=True)]
-            own = [axis is not None for axis in axes]
-            found = trace_objective(fun, layout, skeleton, _types(arrays, own, False), form)
+            batched = [axis is not None for axis in axes]
+            types = _types(arrays, batched, False)
+            trace = functools.partial(trace_objective, fun, layout, skeleton, types, form)
+            found = traced_once(fun, (layout, skeleton, *types, form), trace)
             if found[0].is_joint and any(varies(jax.typeof(array)) for array in arrays):
-                found = trace_objective(fun, layout, skeleton, _types(arrays, own, True), form)
+                found = trace_objective(fun, layout, skeleton, _types(arrays, batched, True), form)
             objective, closed_over, used, numbers = found
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             errors.append(error)
             continue
         params = [*closed_over, *(arrays[k] for k in used), numbers]
         return Traced(
-            objective, params, [*[False] * len(closed_over), *(own[k] for k in used), False]
+            objective, params, (*[False] * len(closed_over), *(batched[k] for k in used), False)
         )
     raise errors[0]
 
 
-def _types(arrays: list[Any], own: list[bool], joint: bool) -> list[Any]:
-    return [shape_of(array, rows, joint=joint) for array, rows in zip(arrays, own, strict=True)]
+def _types(arrays: list[Any], batched: list[bool], joint: bool) -> list[Any]:
+    return [shape_of(array, rows, joint=joint) for array, rows in zip(arrays, batched, strict=True)]
 
 
 def _require_jacobian(method: Method, unknowns: int, residuals: int | None) -> None:

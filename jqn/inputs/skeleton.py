@@ -38,7 +38,7 @@ def is_data(leaf: Any) -> bool:
 def take_apart(tree: PyTree) -> tuple[Skeleton, list[Any]]:
     leaves, treedef = jax.tree.flatten(tree)
     fixed = tuple(None if is_data(leaf) else (type(leaf), leaf) for leaf in leaves)
-    return Skeleton(treedef, fixed), [leaf for leaf in leaves if is_data(leaf)]
+    return Skeleton(treedef, fixed), [v for v, kept in zip(leaves, fixed, strict=True) if not kept]
 
 
 def shape_of(array: Any, skip: int = 0, *, joint: bool = False) -> Any:

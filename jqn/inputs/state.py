@@ -22,13 +22,13 @@ def read_state(
             f"state must be result.state, from a run with keep_state=True, not a "
             f"{type(state).__name__}."
         )
-    if options.hess_inv0 is not None:
+    if options.solver["hess_inv0"] is not None:
         raise ValueError("state and hess_inv0 both say how to begin. Pass only one of them.")
     # On the host, so that no operation joins an enclosing trace.
     if not is_traced(state.version) and np.any(np.asarray(state.version) != STATE_VERSION):
         raise ValueError(f"state has format version {np.max(state.version)}. Upgrade jqn.")
     remedy = "Pass the method and unknowns of the run that made it, or leave state out."
-    method, (maker,), (*rows, size) = options.method, state.memory, np.shape(state.x)
+    method, (maker,), (*rows, size) = options.solver["method"], state.memory, np.shape(state.x)
     if maker != type(method).__name__:
         raise ValueError(f"state is from the method {maker}, not {type(method).__name__}. {remedy}")
     if size != layout.size:

@@ -94,7 +94,7 @@ def _scales(old: Array, lengths: Array) -> Array:
     """√D, from the lengths of J's columns."""
     # A length from too long ago would freeze its unknown, even at the least damping.
     most = jnp.where(lengths > 0, lengths / epsilon(lengths) ** 0.5, jnp.inf)
-    return jnp.clip(old, lengths, most)
+    return jnp.minimum(jnp.maximum(old, lengths), most)
 
 
 def _with_geodesic_correction(step: Array, last: Array, drift: Array) -> Array:
@@ -116,8 +116,13 @@ def _next_damping(damping: Array, gain_ratio: Array, sBs: Array, slope: Array, s
     fraction = jnp.where(gain_ratio < 0.25, jnp.minimum(fraction, 0.5), fraction)
     # That much more curvature would have made the step as short as it proved to be.
     raised = damping + curvature * (divide(1, fraction) - 1)
+    return jnp.where(fraction < 0.9, raised, eased_damping(damping, gain_ratio))
+
+
+def eased_damping(damping: Array, gain_ratio: Array) -> Array:
+    """λ after a whole step: the better the model predicted it, the less."""
     eased = jnp.where(jnp.abs(gain_ratio - 1) < 0.05, damping / 30, damping / 5)
-    return jnp.where(fraction < 0.9, raised, jnp.where(gain_ratio > 0.5, eased, damping))
+    return jnp.where(gain_ratio > 0.5, eased, damping)
 
 
 def _secant_update(S: Array, s: Array, y: Array, z: Array, Ss: Array) -> Array:

@@ -1,6 +1,6 @@
 """The constants of the solver, each with the inequality that it enters.
 
-All but DIVERGENCE are free of units: each compares two values of f, two values of one unknown, or two counts.
+All but DIVERGENCE are free of units: each compares two values of one kind.
 `rounding.py` has those that follow from the dtype. The suites are those of docs/benchmarks.md.
 """
 
@@ -52,6 +52,10 @@ TAIL_STEPS, TAIL_DEPTH = 4, 1e-4
 # it adds about a sixth to a run.
 ALWAYS_COMPLETE, MOST_COMPLETE = 12, 64
 FEWEST_DIRECTIONS, EVALUATIONS_PER_DIRECTION = 4, 6
+
+# A fit is easy for at most EASY_EVALUATIONS (the fits suite takes 6 to 9), and while each pivot of
+# JᵀJ, scaled to a unit diagonal, is over EASY_PIVOT: float32 then keeps three digits of a step.
+EASY_EVALUATIONS, EASY_PIVOT = 16, 1e-4
 
 # A probe bisects at most PROBE_TRIALS times, which finds a plateau's edge to 1/500 of the way.
 PROBE_TRIALS = 10

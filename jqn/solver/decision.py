@@ -24,9 +24,9 @@ def decide(
         found: by the last check.
         value: of f now.
         finished: whether Newton's step from that check has been taken, or is not worth taking.
-        failures: descents in a row without progress. The first began with Newton's step, and the
-            second with a reset of the method.
-        by_default: whether no tolerance was given. A given one is unmet, or the run would have ended.
+        failures: descents in a row without progress. One began with Newton's step, and
+            the next with a reset of the method.
+        by_default: whether no tolerance was given. A given one has not been met.
     """
     immaterial = is_immaterial(found, value)
     converged = Status.CONVERGED if by_default else Status.ROUNDING_FLOOR

@@ -153,7 +153,9 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
         memory=memory,
         reset=FALSE,
         extent=extent,
-        dormant=when(state.nfev == 0, lambda: _dormant(new, solver.precision.eps), state.dormant),
+        dormant=when(
+            state.mark == np.inf, lambda: _dormant(new, solver.precision.eps), state.dormant
+        ),
         first_value=first_value,
         mark=mark,
         idle=idle,

@@ -24,6 +24,7 @@ from jqn.solver.constants import (
     VISIBLE,
 )
 from jqn.solver.decision import decide, is_immaterial
+from jqn.solver.easy_fits import descend_while_easy
 from jqn.solver.line import open_line
 from jqn.solver.parts import Descent, Solver, first_status
 from jqn.solver.point import Point
@@ -44,7 +45,7 @@ def start(solver: Solver, x: Array, output: Point, earlier: SolverState | None =
     """The run from `x`, before its first evaluation. `output` has the shapes of one."""
     state = descents.start(solver, x, output)
     nan, no = state.first_value, state.stalled
-    measured = no
+    measured, findings = no, Findings(nan, nan, no, no, nan, nan, no, no, no, no)
     if earlier is not None:
         structure: Any
         leaves, structure = jax.tree.flatten(state.memory)
@@ -52,9 +53,14 @@ def start(solver: Solver, x: Array, output: Point, earlier: SolverState | None =
         memory = structure.unflatten([jnp.asarray(old, new.dtype) for old, new in kept])
         memory, measured = select(earlier.usable, (memory, earlier.surveyed), (state.memory, no))
         state = state._replace(memory=memory, reset=~earlier.usable)
-    return Run(
-        state, Findings(nan, nan, no, no, nan, nan, no, no, no, no), nan, state.nit, measured
-    )
+    return Run(state, findings, nan, state.nit, measured)
+
+
+def shortcut(solver: Solver, run: Run) -> Run:
+    """A new run, taken as far as a leaner loop can. Only a batch repays compiling that loop."""
+    if not solver.begins_lean:
+        return run
+    return run._replace(descent=descend_while_easy(solver, run.descent, run.findings))
 
 
 def conclude(solver: Solver, run: Run, keep_state: bool) -> Result:

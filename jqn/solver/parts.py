@@ -63,6 +63,7 @@ class Solver(NamedTuple):
     hess_inv0: Array | None = None
     history: int = 0
     warm: bool = False  # whether the method may begin with an earlier run's memory
+    begins_lean: bool = False  # whether a run in a batch begins with the loop of `easy_fits.py`
     # Told whether there is a new iterate, and the state; answers whether to stop.
     watch: Callable[[Array, Descent], Array] | None = None
 

@@ -23,6 +23,8 @@ class Oracle(NamedTuple):
     """The ways to ask about the objective at an x."""
 
     evaluate: Callable[[Array], Point]
+    # Faster, but with a NaN in the Jacobian where a model passes through 0 or infinity.
+    evaluate_plainly: Callable[[Array], Point]
     value: Callable[[Array], Array]
     # The map v ↦ ∇²f·v, or None where differences of gradients must stand in for it.
     hessian_operator: Callable[[Array], Callable[[Array], Array] | None]

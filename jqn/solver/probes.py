@@ -62,12 +62,14 @@ def _bisect(
     """A step in (0, 1], whether f is lower there, and the trials made.
 
     A dip, if there is one, lies between the steps at which f is level and those at which it is
-    higher: at the edge of a plateau, or close to a saddle.
+    higher: at the edge of a plateau, or close to a saddle. Both tend to lie near an end, so the
+    search closes in on an end by factors of 8.
     """
 
     def try_next(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, _, trials, level, higher = carry
-        step = jnp.where(level > 0, (level + higher) / 2, higher / 8)
+        step = jnp.where(higher == 1, 1 - (1 - level) / 8, (level + higher) / 2)
+        step = jnp.where(level > 0, step, higher / 8)
         rise = change(step)
         level, higher = select(rise <= noise, (step, higher), (level, step))
         return step, rise < -noise, trials + 1, level, higher

@@ -41,9 +41,11 @@ def _by_jacobians(
     residuals: Any = point.residuals
 
     def second_term() -> Array:
-        new = oracle.evaluate(_nudged(point.x, s, eps**0.5, box))
-        sign = jnp.sign(dot(new.x - point.x, s))
-        return sign * dot(new.columns - columns, residuals) / eps**0.5
+        new: Any = oracle.evaluate_plainly(_nudged(point.x, s, eps**0.5, box))
+        sign = 1 if box is None else jnp.sign(dot(new.x - point.x, s))
+        # Where a model passes through 0 or infinity, its slope is 0 at both points.
+        change = jnp.where(lax.is_finite(new.columns), new.columns - columns, 0)
+        return dot(change, residuals) * (sign / eps**0.5)
 
     y = dot(columns, dot(s, columns))
     y += when_with_data(second_order, second_term, jnp.zeros_like(s))

@@ -12,7 +12,8 @@ import pytest
 from support import assert_same, close, rosenbrock, scattered, tilted
 
 import jqn
-from jqn.execution import machine, threads
+from jqn.calls.minimize import with_defaults
+from jqn.execution import chunks, machine
 from jqn.execution.lanes import Grid
 from jqn.execution.machine import Machine
 from jqn.execution.plan import Kernel, Plan, choose_plan
@@ -27,8 +28,13 @@ STARTS = np.random.default_rng(0).uniform(-2, 2, (300, 3))
 
 
 def planned(fun, where, count, args=(), lanes=None, **options):
-    problem, own = read_problem(fun, *read_unknowns(STARTS, "x0s", batched=True), args, **options)
-    skeleton, arrays = take_apart(problem)
+    problem, own = read_problem(
+        fun, *read_unknowns(STARTS, "x0s", batched=True), args, with_defaults(options)
+    )
+    (skeleton, arrays), own = (
+        take_apart(problem),
+        own.of_arrays(problem, len(take_apart(problem)[1])),
+    )
     stages, _ = trace_stages(skeleton, list(map(shape_of, arrays, own)), False)
     arrays, grid = list(map(jnp.asarray, arrays)), Grid.of(len(STARTS), own)
     return *choose_plan(stages, where, count, grid.shared(arrays), lanes), grid, arrays
@@ -105,15 +111,15 @@ def test_cores_follow_affinity(monkeypatch):
     assert machine.count_cores() == 1
 
 
-def spans_of(work, count):
+def chunks_of(work, count):
     def call(arrays, first, length):
         work(first, length)
-        return first + np.arange(count)
+        return jnp.asarray(first + np.arange(count))
 
-    return threads.SpanProgram(call, Plan(Kernel.NONE, lanes=1, workers=2), count, count)
+    return chunks.ChunkProgram(call, Plan(Kernel.NONE, lanes=1, workers=2), count, count)
 
 
-def test_a_slow_span_leaves_the_rest_to_the_other_thread():
+def test_a_slow_chunk_leaves_the_rest_to_the_other_thread():
     rest_is_done, lengths = threading.Event(), []
 
     def work(first, length):
@@ -123,10 +129,10 @@ def test_a_slow_span_leaves_the_rest_to_the_other_thread():
         if sum(lengths) == 99:
             rest_is_done.set()
 
-    close(spans_of(work, 100).run([], progress=False), range(100))
+    close(chunks_of(work, 100)([], progress=False), range(100))
 
 
-def test_an_interrupt_stops_the_spans():
+def test_an_interrupt_stops_the_chunks():
     begun, caller = [], threading.get_ident()
 
     def work(first, length):
@@ -140,7 +146,7 @@ def test_an_interrupt_stops_the_spans():
     # A process that was started in the background ignores the signal.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
-        spans_of(work, 100).run([], progress=False)
+        chunks_of(work, 100)([], progress=False)
     signal.signal(signal.SIGINT, before)
     time.sleep(0.5)
     assert len(begun) < 20

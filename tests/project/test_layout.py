@@ -16,6 +16,7 @@ LAYERS = [
     "solver",
     "inputs",
     "derivatives",
+    "cpu",
     "execution",
     "calls",
 ]

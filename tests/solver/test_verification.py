@@ -20,6 +20,7 @@ def check(fun, x, products=True, box=None, directions=None, extent=None):
     x = np.asarray(x, float)
     oracle = Oracle(
         lambda x: Point(x, *jax.value_and_grad(fun)(x), None),
+        None,
         fun,
         lambda x: jax.linearize(jax.grad(fun), x)[1] if products else None,
     )
@@ -97,7 +98,7 @@ NOTHING = Findings(1.0, 0.0, False, False, 0.0, 0.0, False, False, False, False)
     [
         ({"near": True}, True, 0, Status.CONVERGED),
         ({"near": True}, False, 0, Status.RUNNING),
-        ({"near": True, "decrease": 0.9, "vanished": 1.0}, True, 0, Status.CONVERGED),
+        ({"near": True, "decrease": 0.9, "zero_threshold": 1.0}, True, 0, Status.CONVERGED),
         ({"near": True, "endless": True}, True, 0, Status.NO_MINIMUM),
         ({"near": True, "plateau": True}, True, 0, Status.ILL_CONDITIONED),
         ({"lower": True}, True, 2, Status.RUNNING),

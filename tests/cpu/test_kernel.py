@@ -9,8 +9,8 @@ from support import close, rosenbrock
 
 import jqn
 from jqn.common.programs import equations, trace
-from jqn.execution import kernel, machine
-from jqn.execution.substitutes import substitute
+from jqn.cpu import kernel
+from jqn.cpu.substitutes import substitute
 
 TAG = "xla_cpu_small_call"
 X = np.float32([0.1, 0.9, 2.2, 2.7])
@@ -61,7 +61,7 @@ def test_sizes_at_the_edges_of_one_kernel(n, method):
 
 
 def test_an_untested_jaxlib_takes_the_portable_path(monkeypatch):
-    monkeypatch.setattr(machine, "NEWEST_TESTED", (0, 1))
+    monkeypatch.setattr(kernel, "NEWEST_TESTED", (0, 1))
     assert TAG not in jax.jit(lambda x: jqn.minimize(lambda x: x**2, x)).lower(1.0).as_text()
 
 

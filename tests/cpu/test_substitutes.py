@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jqn.common.programs import trace
-from jqn.execution.substitutes import substitute
+from jqn.cpu.substitutes import substitute
 
 
 def substituted(fun, *inputs):

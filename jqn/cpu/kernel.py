@@ -1,6 +1,6 @@
 """Compile a small loop for the CPU as one kernel.
 
-XLA runs each fused operation of a loop as a kernel of its own. A trip has about a hundred, and
+XLA runs each fused operation of a loop as a kernel of its own. A pass has about a hundred, and
 on a small problem launching them costs ten times the arithmetic. XLA can compile a whole call
 as one function instead, but does so unasked only for loops of about a kilobyte. This module
 asks, through operation metadata. That emitter lacks some operations, so a program qualifies
@@ -9,11 +9,13 @@ only if all of its own are on a list.
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -21,8 +23,10 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from jqn.common.numerics import PyTree
 from jqn.common.programs import equations, trace_needed, types_of
-from jqn.execution.substitutes.products import is_matrix_vector
+from jqn.cpu.substitutes.products import is_matrix_vector
 
+# The jaxlibs under which `make test-programs` has passed with single kernels.
+OLDEST_TESTED, NEWEST_TESTED = (0, 10), (0, 12)
 # Past this many entries in one array, threads win back more than launches cost.
 MAX_ENTRIES = 2**15
 # From 4096 entries on, XLA hands a reduction to a library that one kernel cannot call.
@@ -46,6 +50,11 @@ _OPERATION_NAMES = """
     stop_gradient sub tan tanh tile transpose unstack xor
 """
 OPERATIONS = frozenset(_OPERATION_NAMES.split())
+
+
+def kernels_allowed() -> bool:
+    version = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
+    return OLDEST_TESTED <= version <= NEWEST_TESTED and os.environ.get("JQN_SINGLE_KERNEL") != "0"
 
 
 def fits_one_kernel(jaxpr: Jaxpr) -> bool:

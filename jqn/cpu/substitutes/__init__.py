@@ -7,11 +7,11 @@ from jax.extend.core import JaxprEqn
 
 from jqn.common.lapack import all_at_once
 from jqn.common.programs import Rule, Rules, types_of
-from jqn.execution.substitutes.complexes import complex_rule
-from jqn.execution.substitutes.factors import factor_rule
-from jqn.execution.substitutes.products import product_rule, sum_rule
-from jqn.execution.substitutes.scatters import scatter_rule
-from jqn.execution.substitutes.sines import sine_rule
+from jqn.cpu.substitutes.complexes import complex_rule
+from jqn.cpu.substitutes.factors import factor_rule
+from jqn.cpu.substitutes.products import product_rule, sum_rule
+from jqn.cpu.substitutes.scatters import scatter_rule
+from jqn.cpu.substitutes.sines import sine_rule
 
 _RULES: dict[str, Rules] = {
     **dict.fromkeys(("sin", "cos", "tan"), sine_rule),

@@ -1,0 +1,1 @@
+"""The CPU back end: small loops as single kernels. Without it, jqn is only slower."""

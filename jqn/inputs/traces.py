@@ -1,0 +1,57 @@
+"""Traces of jitted objectives, kept for the next call.
+
+JAX does not trace a jitted function again for the same shapes and settings, so neither need jqn.
+Any other function is traced on every call, since what it reads may have changed.
+"""
+
+import dataclasses
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+from jqn.common.settings import is_traced, jax_settings
+from jqn.inputs.squares import SumOfSquares
+
+T = TypeVar("T")
+
+# For each function. It is seldom called with more kinds of argument.
+CAPACITY = 8
+
+_TRACES: "weakref.WeakKeyDictionary[Any, dict[Hashable, Any]]" = weakref.WeakKeyDictionary()
+_JITTED = type(jax.jit(abs))
+
+
+@dataclasses.dataclass(frozen=True)
+class Wrapped:
+    """`wrapper(inner, *args)`, where `wrapper` is hashable and reads nothing but its arguments."""
+
+    wrapper: Callable[..., Any]
+    inner: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.wrapper(self.inner, *args)
+
+
+def traced_once(fun: Any, inputs: Hashable, trace: Callable[[], T]) -> T:
+    """`trace()`, or what it gave before for this `fun` and these kinds of `inputs`."""
+    wrappers: list[Any] = []
+    if isinstance(fun, SumOfSquares) and isinstance(fun.f_scale, int | float):
+        fun, wrappers = fun.residuals, [fun.loss, fun.f_scale]
+    if isinstance(fun, Wrapped):
+        fun, wrappers = fun.inner, [*wrappers, fun.wrapper]
+    if not isinstance(fun, _JITTED):
+        return trace()
+    known, key = _TRACES.setdefault(fun, {}), (inputs, *wrappers, jax_settings().number)
+    try:
+        found = known.get(key)
+    except TypeError:  # An argument cannot be hashed.
+        return trace()
+    if found is None:
+        found = trace()
+        if len(known) >= CAPACITY:
+            known.clear()
+        if not is_traced(*jax.tree.leaves(found)):
+            known[key] = found
+    return found
