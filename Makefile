@@ -9,9 +9,11 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 OLDEST_JAX := 0.7.2
 # The first seed and the number of generated programs.
 PROGRAMS ?= 0 1000
+# The first function of the sweep, and the stride.
+SWEEP ?= 0 1
 CUDA ?= cuda12
 
-.PHONY: demo test test-long test-oldest test-programs lint bench bench-gpu bench-launches clean
+.PHONY: demo test test-long test-oldest test-programs test-sweep lint bench bench-gpu bench-launches clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python -m examples.lennard_jones
@@ -27,6 +29,9 @@ test-oldest:
 
 test-programs: $(VENV)/has-test
 	PYTHONPATH=tests $(BIN)/python -m programs.runner $(PROGRAMS)
+
+test-sweep: $(VENV)/has-test
+	PYTHONPATH=tests $(BIN)/python -m programs.sweep $(SWEEP)
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -53,14 +53,20 @@ def single_kernels():
 
 
 @pytest.fixture
-def as_users_do():
-    """JAX's own defaults: float32, and optimised machine code."""
+def optimised():
+    """Optimised machine code, which rounds as it does for users."""
     quick = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_enable_x64", False)
     jax.config.update("jax_disable_most_optimizations", False)
     yield
-    jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", quick)
+
+
+@pytest.fixture
+def as_users_do(optimised):
+    """JAX's own defaults: float32, and optimised machine code."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture

@@ -24,8 +24,8 @@ SEARCHES = ["wolfe", "exact", "armijo", "goldstein"]
 
 
 def mostly_long(methods):
-    """As parameters: `make test` takes one method of each kind, and `make test-long` the rest."""
-    alike = {"dfp", "huang", "ssbfgs", "ssbroyden"}
+    """As parameters, with the self-scaled methods left to `make test-long`."""
+    alike = {"ssbfgs", "ssbroyden"}
     return [pytest.param(v, marks=[pytest.mark.long] * (v in alike)) for v in methods]
 
 

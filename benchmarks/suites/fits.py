@@ -55,12 +55,12 @@ def measure(run: Run) -> list[Table]:
     if run.quick:
         return [speed]
     with jax.enable_x64(False):
-        spot = _batch(SPOT, dataclasses.replace(run, dtype="float32"), 20_000)
+        spot = _batch(SPOT, dataclasses.replace(run, dtype="float32"))
     return [speed, Table("Gpufit's problem, in float32", columns, [spot]), _certified(run)]
 
 
-def _batch(curve: Curve, run: Run, count: int = 2000) -> list[Any]:
-    count = 64 if run.quick else count
+def _batch(curve: Curve, run: Run) -> list[Any]:
+    count = 64 if run.quick else 2000
     truth, data = curve.simulate(count)
     t, model = curve.t.astype(run.dtype), functools.partial(curve.model, jnp)
 

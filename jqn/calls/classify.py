@@ -84,8 +84,8 @@ def _classify(
     largest = jnp.max(jnp.abs(hessian), axis=1)
     scale = jnp.where(largest > 0, largest, 1) ** -0.5
     found = principal_curvatures(objective, x, params, hessian, scale)
-    curvatures, axes, rounding, newton, fickle = found
-    flat, unsure, slopes = found.flat, found.flat | fickle, dot(scale * grad, axes)
+    curvatures, axes, rounding, newton, unstable = found
+    flat, unsure, slopes = found.flat, found.flat | unstable, dot(scale * grad, axes)
 
     if gtol is None:
         # About the accuracy of a solve with a loose tolerance: 1e-4 in float64, 1e-3 in float32.

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jqn.common.numerics import PyTree
 from jqn.execution.run import solve
+from jqn.inputs.mistakes import refuse_unknown_options
 from jqn.inputs.problem import read_problem
 from jqn.inputs.unknowns import read_unknowns
 from jqn.methods import Method
@@ -38,6 +39,7 @@ def minimize(
     autodiff: str = "reverse",
     keep_state: bool = False,
     state: Any = None,
+    **unknown: Any,
 ) -> Result:
     """Find a local minimum of `fun`, starting from `x0`.
 
@@ -72,6 +74,7 @@ def minimize(
         keep_state: return `result.state`, from which a later call can go on.
         state: begin with what an earlier run of this method has learnt. The counts, limits and
             history start from zero, and `x0` and `args` may have changed.
+        **unknown: refused; for SciPy's `jac`, `tol` and `options`, with their counterparts.
 
     Example:
         >>> def rosenbrock(p, a):
@@ -81,6 +84,7 @@ def minimize(
         True [2. 4.]
     """
     given = locals()
+    refuse_unknown_options(unknown, DEFAULTS)
     options = {name: given[name] for name in DEFAULTS}
     return solve(*read_problem(fun, *read_unknowns(x0, "x0"), args, options))
 
@@ -91,6 +95,5 @@ DEFAULTS: dict[str, Any] = dict(minimize.__kwdefaults__ or {})
 
 def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
     """All the options of `minimize`, for a call that passes some of them on."""
-    if unknown := [name for name in options if name not in DEFAULTS]:
-        raise TypeError(f"Unknown option {unknown[0]!r}. Use those of jqn.minimize.")
+    refuse_unknown_options(options, DEFAULTS)
     return DEFAULTS | options

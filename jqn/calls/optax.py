@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jqn.calls.minimize import with_defaults
@@ -80,7 +81,7 @@ def as_optax(
         return OptaxState(
             version=jnp.int32(STATE_VERSION),
             count=jnp.int32(0),
-            value=jnp.array(jnp.inf, x.dtype),
+            value=jnp.array(jnp.inf, jnp.finfo(jnp.result_type(*layout.dtypes)).dtype),
             grad=layout.unravel(jnp.zeros_like(x)),
             status=jnp.int32(Status.RUNNING),
             direction=jnp.zeros_like(x),
@@ -116,8 +117,12 @@ def as_optax(
         given = layout.leaves_of(updates, "updates")
         if grad is not None:
             grad = layout.leaves_of(grad, "grad")
+        # An earlier link of a chain can freeze only a leaf that it has replaced.
+        replaced = tuple(grad is None or leaf is not grad[k] for k, leaf in enumerate(given))
         state = state._replace(grad=layout.leaves_of(state.grad, "state.grad"))
-        move, state = call_compiled(_update, problem, given, jnp.asarray(value), grad, state)
+        move, state = call_compiled(
+            _update, problem, given, replaced, jnp.asarray(value), grad, state
+        )
         return layout.build(move), state._replace(grad=layout.build(state.grad))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -144,6 +149,7 @@ def _with_keywords(fun: Callable[..., Any]) -> Callable[..., Any]:
 def _update(
     problem: Problem,
     updates: list[Array],
+    replaced: tuple[bool, ...],
     value: Array,
     grad: list[Array] | None,
     saved: OptaxState,
@@ -152,8 +158,14 @@ def _update(
     layout = problem.objective.layout
     asked = layout.join(updates)
     slope = asked if grad is None else layout.join(conjugates(grad))
-    frozen = (asked == 0) & ((slope != 0) | (saved.direction == 0))
-    paused = Paused(saved.count > 0, saved.value, layout.join(conjugates(saved.grad)), *saved[4:])
+    zeroed = (asked == 0) & np.repeat(replaced, layout.sizes)
+    frozen = zeroed & ((slope != 0) | (saved.direction == 0))
+    paused = Paused(
+        saved.count > 0,
+        saved.value.astype(layout.dtype),
+        layout.join(conjugates(saved.grad)),
+        *saved[4:],
+    )
     solver, x = problem.solver, problem.flat_x0
     # Programs for optax pass a complex gradient conjugated or not, and LM needs more than it.
     if solver.method.needs_jacobian or any(layout.is_complex):
@@ -163,4 +175,6 @@ def _update(
     move, paused = take_step(solver, here, frozen, paused)
     grad = conjugates(layout.split(paused.grad))
     count = jnp.minimum(saved.count, NO_LIMIT) + 1
-    return layout.split(move), OptaxState(saved.version, count, paused.value, grad, *paused[3:])
+    return layout.split(move), OptaxState(
+        saved.version, count, paused.value.astype(saved.value.dtype), grad, *paused[3:]
+    )

@@ -13,21 +13,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive
-from jax.interpreters import ad, batching, mlir
 
 from jqn.common.numerics import PyTree
 from jqn.common.programs import Rule, equations, rewrite, trace, types_of
+from jqn.common.unstable import (
+    Jaxpr,
+    JaxprEqn,
+    UndefinedPrimal,
+    Zero,
+    define_primitive,
+    eval_jaxpr,
+    lower_fun,
+)
 
 _FACTORISATIONS = frozenset(
     {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"}
     | {"ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
 )
-
-# Calls its `jaxpr`. Under `vmap` it loops, and its derivatives are such calls too.
-_in_turn_p = Primitive("jqn_in_turn")
-_in_turn_p.multiple_results = True
 
 
 def factorises(jaxpr: Jaxpr) -> bool:
@@ -36,7 +40,7 @@ def factorises(jaxpr: Jaxpr) -> bool:
 
 def one_at_a_time(fun: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`fun`, whose factorisations `vmap` will not batch if the default device is a CPU."""
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or _in_turn_p is None:
         return fun
 
     def call(*inputs: PyTree) -> PyTree:
@@ -73,7 +77,7 @@ def unstacked(equation: JaxprEqn) -> Rule | None:
 
 
 def _call(jaxpr: Jaxpr, *arrays: Array) -> list[Array]:
-    return jax.core.eval_jaxpr(jaxpr, [], *arrays)
+    return eval_jaxpr(jaxpr, [], *arrays)
 
 
 def _with_some(jaxpr: Jaxpr, fixed: dict[int, Array], chosen: dict[int, Array]) -> list[Array]:
@@ -94,7 +98,7 @@ def _batch(arrays: Any, axes: Any, *, jaxpr: Jaxpr) -> tuple[list[Array], list[i
 
 
 def _jvp(arrays: Any, tangents: Any, *, jaxpr: Jaxpr) -> tuple[list[Array], list[Any]]:
-    moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, Zero)}
     real = [jnp.issubdtype(v.dtype, jnp.inexact) for v in types_of(jaxpr.outvars)]
 
     def push(arrays: dict[int, Array], moving: dict[int, Array]) -> list[Array]:
@@ -104,26 +108,37 @@ def _jvp(arrays: Any, tangents: Any, *, jaxpr: Jaxpr) -> tuple[list[Array], list
 
     found = iter(one_at_a_time(push)(dict(enumerate(arrays)), moving))
     return _in_turn_p.bind(*arrays, jaxpr=jaxpr), [
-        next(found) if keep else ad.Zero(v.aval.to_tangent_aval())
+        next(found) if keep else Zero(v.aval.to_tangent_aval())
         for v, keep in zip(jaxpr.outvars, real, strict=True)
     ]
 
 
 def _transpose(cotangents: Any, *arrays: Any, jaxpr: Jaxpr) -> list[Array | None]:
-    fixed = {k: a for k, a in enumerate(arrays) if not ad.is_undefined_primal(a)}
+    fixed = {k: a for k, a in enumerate(arrays) if not isinstance(a, UndefinedPrimal)}
 
     def pull(fixed: dict[int, Array], cotangents: list[Array]) -> dict[int, Array]:
         # The program is linear in the rest, so its derivative anywhere is the program itself.
-        zeros = {k: ad.zeros_like_aval(a.aval) for k, a in enumerate(arrays) if k not in fixed}
+        zeros = {k: _zeros(a.aval) for k, a in enumerate(arrays) if k not in fixed}
         return jax.vjp(functools.partial(_with_some, jaxpr, fixed), zeros)[1](cotangents)[0]
 
-    pulled = one_at_a_time(pull)(fixed, list(map(ad.instantiate_zeros, cotangents)))
+    pulled = one_at_a_time(pull)(
+        fixed, [_zeros(c.aval) if isinstance(c, Zero) else c for c in cotangents]
+    )
     return [pulled.get(k) for k in range(len(arrays))]
 
 
-_in_turn_p.def_impl(_run)
-_in_turn_p.def_abstract_eval(lambda *_, jaxpr: [v.aval for v in jaxpr.outvars])
-mlir.register_lowering(_in_turn_p, mlir.lower_fun(_run))
-batching.primitive_batchers[_in_turn_p] = _batch
-ad.primitive_jvps[_in_turn_p] = _jvp
-ad.primitive_transposes[_in_turn_p] = _transpose
+def _zeros(aval: Any) -> Any:
+    xp: Any = np if aval.dtype == jax.dtypes.float0 else jnp
+    return xp.zeros(aval.shape, aval.dtype)
+
+
+# Calls its `jaxpr`. Under `vmap` it loops, and its derivatives are such calls too.
+_in_turn_p = define_primitive(
+    "jqn_in_turn",
+    run=_run,
+    types=lambda *_, jaxpr: [v.aval for v in jaxpr.outvars],
+    lowerings={None: lambda *given, **params: lower_fun(_run)(*given, **params)},
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
+
+from jqn.common.unstable import Tracer, custom_vmap
 
 PyTree = Any
 T = TypeVar("T")
@@ -94,7 +95,7 @@ def detach_unless(keep: Array, tree: T) -> T:
     """`tree`, through which no derivative passes, not even a NaN, unless `keep`."""
 
     def gate(leaf: Array) -> Array:
-        if not isinstance(leaf, jax.core.Tracer) or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+        if not isinstance(leaf, Tracer) or not jnp.issubdtype(leaf.dtype, jnp.inexact):
             return leaf
         return jnp.where(keep, leaf, lax.stop_gradient(leaf))
 

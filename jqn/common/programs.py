@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
-from jax.interpreters import partial_eval
 
 from jqn.common.numerics import PyTree
+from jqn.common.unstable import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, dce_jaxpr, eval_jaxpr
 
 # What replaces an equation: a function of its inputs that gives the list of its outputs.
 Rule = Callable[..., list[Any]]
@@ -25,15 +24,17 @@ class Program:
     output: PyTree  # the shapes and dtypes that it returns
 
     def __call__(self, *inputs: PyTree) -> PyTree:
-        leaves = jax.core.eval_jaxpr(self.jaxpr, [], *jax.tree.leaves(inputs))
+        leaves = eval_jaxpr(self.jaxpr, [], *jax.tree.leaves(inputs))
         return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
 
     def rewritten(self, rules: Rules) -> "Program":
         return Program(rewrite(self.jaxpr, rules), self.output)
 
     def without_dead_code(self) -> "Program":
+        if dce_jaxpr is None:
+            return self
         wanted = [True] * len(self.jaxpr.outvars)
-        return Program(partial_eval.dce_jaxpr(self.jaxpr, wanted, instantiate=True)[0], self.output)
+        return Program(dce_jaxpr(self.jaxpr, wanted, instantiate=True)[0], self.output)
 
 
 def trace(fun: Callable[..., Any], *inputs: PyTree) -> tuple[Program, list[Any]]:
@@ -45,7 +46,7 @@ def trace(fun: Callable[..., Any], *inputs: PyTree) -> tuple[Program, list[Any]]
 def trace_needed(fun: Callable[..., Any], *inputs: PyTree) -> tuple[Program, list[Any]]:
     """The program of `fun` without dead code, and just the arrays that it then takes as inputs."""
     program, closed_over = trace(fun, *inputs)
-    jaxpr, used = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars))
+    jaxpr, used = dce_jaxpr(program.jaxpr, [True] * len(program.jaxpr.outvars))
     arrays = zip([*closed_over, *jax.tree.leaves(inputs)], used, strict=True)
     return Program(jaxpr, program.output), [array for array, needed in arrays if needed]
 
@@ -56,7 +57,7 @@ def with_inputs(jaxpr: Jaxpr, inputs: list[Any]) -> Jaxpr:
     return jaxpr.replace(constvars=[], invars=inputs, debug_info=unnamed)
 
 
-def without_arrays(closed: ClosedJaxpr) -> Jaxpr:
+def without_arrays(closed: Any) -> Jaxpr:
     """The program, taking the arrays that it closed over as its first inputs."""
     return with_inputs(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
 
@@ -74,9 +75,21 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, those in loops, branches and calls too."""
     for equation in jaxpr.eqns:
         yield equation
-        for value in equation.params.values():
-            for inner in filter(is_program, value if isinstance(value, tuple) else (value,)):
-                yield from equations(getattr(inner, "jaxpr", inner))
+        for inner in _programs_in(equation.params.values()):
+            yield from equations(getattr(inner, "jaxpr", inner))
+
+
+def _programs_in(values: Iterable[Any]) -> Iterator[Any]:
+    for value in values:
+        if is_program(value):
+            yield value
+        elif isinstance(value, jax.stages.Traced):
+            yield value.jaxpr
+        elif isinstance(value, tuple):
+            yield from _programs_in(value)
+        elif hasattr(value, "expand") and isinstance(getattr(value, "params", None), dict):
+            # A composite operation, such as `lax.custom_root` from JAX 0.12 on.
+            yield from _programs_in(value.params.values())
 
 
 class Pass:
@@ -116,7 +129,7 @@ def rewrite(jaxpr: Jaxpr, rules: Rules) -> Jaxpr:
 
 class Rewrite(Pass):
     """Replace every equation that has a rule, and so on within what replaces it, but for the
-    operation itself. No rule may close over an array."""
+    operation itself. A rule that closes over an array is passed over."""
 
     def __init__(self, rules: Rules) -> None:
         super().__init__()
@@ -131,12 +144,14 @@ class Rewrite(Pass):
 
         for equation in jaxpr.eqns:
             rule = self.rules(equation)
-            if rule is None:
+            # A new function each time, so that no two replacements share variables.
+            traced: Any = rule and jax.make_jaxpr(lambda *v, rule=rule: rule(*v))(
+                *types_of(equation.invars)
+            )
+            if traced is None or traced.consts:
                 step = self.within(equation)
                 kept.append(step.replace(invars=resolve(step.invars)) if aliases else step)
                 continue
-            # A new function each time, so that no two replacements share variables.
-            traced = jax.make_jaxpr(lambda *v, rule=rule: rule(*v))(*types_of(equation.invars))
             inner = rewrite(traced.jaxpr, functools.partial(_unless_like, equation, self.rules))
             aliases.update(zip(inner.invars, resolve(equation.invars), strict=True))
             kept += [step.replace(invars=resolve(step.invars)) for step in inner.eqns]

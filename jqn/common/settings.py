@@ -8,6 +8,8 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+from jqn.common.unstable import Tracer
+
 T = TypeVar("T")
 
 
@@ -33,7 +35,7 @@ def settings(cls: type[T]) -> type[T]:
 
 def is_traced(*values: Any) -> bool:
     """Whether any of `values` is unknown until the program runs."""
-    return any(isinstance(value, jax.core.Tracer) for value in values)
+    return any(isinstance(value, Tracer) for value in values)
 
 
 def require(name: str, value: Any, holds: Callable[[Any], Any], remedy: str) -> None:

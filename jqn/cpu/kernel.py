@@ -3,8 +3,8 @@
 XLA runs each fused operation of a loop as a kernel of its own. A pass has about a hundred, and
 on a small problem launching them costs ten times the arithmetic. XLA can compile a whole call
 as one function instead, but does so unasked only for loops of about a kilobyte. This module
-asks, through operation metadata. That emitter lacks some operations, so a program qualifies
-only if all of its own are on a list.
+asks, through operation metadata. XLA's emitter for such calls lacks some operations, so a program
+qualifies only if all of its own are on a list.
 """
 
 import functools
@@ -18,16 +18,15 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn
 
 from jqn.common.numerics import PyTree
 from jqn.common.programs import equations, trace_needed, types_of
+from jqn.common.unstable import Jaxpr, JaxprEqn, dce_jaxpr, set_xla_metadata
 from jqn.cpu.substitutes.products import is_matrix_vector
 
 # The jaxlibs under which `make test-programs` has passed with single kernels.
 OLDEST_TESTED, NEWEST_TESTED = (0, 10), (0, 12)
-# Past this many entries in one array, threads win back more than launches cost.
+# Past this many entries in one array, XLA's threaded kernels beat a single one on one thread.
 MAX_ENTRIES = 2**15
 # From 4096 entries on, XLA hands a reduction to a library that one kernel cannot call.
 MAX_REDUCED = 4095
@@ -53,6 +52,8 @@ OPERATIONS = frozenset(_OPERATION_NAMES.split())
 
 
 def kernels_allowed() -> bool:
+    if set_xla_metadata is None or dce_jaxpr is None:
+        return False
     version = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
     return OLDEST_TESTED <= version <= NEWEST_TESTED and os.environ.get("JQN_SINGLE_KERNEL") != "0"
 
@@ -66,10 +67,10 @@ def one_kernel(fun: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
     split the call, or drop its tag."""
     program, arrays = trace_needed(fun, *inputs)
     arrays = list(map(jnp.asarray, arrays))
-    filled = [k for k, array in enumerate(arrays) if array.size]
+    nonempty = [k for k, array in enumerate(arrays) if array.size]
 
     def call(*given: Array) -> list[Array]:
-        passed = dict(zip(filled, given, strict=True))
+        passed = dict(zip(nonempty, given, strict=True))
         whole = [passed[k] if a.size else jnp.zeros(a.shape, a.dtype) for k, a in enumerate(arrays)]
         shapes = jax.tree.leaves(program.output)
         return lax.cond(
@@ -80,7 +81,7 @@ def one_kernel(fun: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
 
     # The barrier keeps XLA from copying a constant into the call, which would leave its input
     # unused. Metadata goes to the operation that made a value: here the call.
-    found = jax.jit(call)(*lax.optimization_barrier([arrays[k] for k in filled]))
+    found = jax.jit(call)(*lax.optimization_barrier([arrays[k] for k in nonempty]))
     found = set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(program.output), found)
 
@@ -90,8 +91,8 @@ def _true_from_all(arrays: Any) -> Array:
 
     The emitter knows only the buffers that some operation in the call reads, and aborts the
     process at an input that none does. Any input can end up so, once XLA has simplified the
-    call. Behind a branch on this, none can: no square is 2 modulo 4, but only LLVM sees that,
-    later, and then drops the test.
+    call. This predicate reads every input, so none is unused. No square is 2 modulo 4, but only
+    LLVM sees that, later, and then drops the test.
     """
 
     def as_integer(v: Array) -> Array:

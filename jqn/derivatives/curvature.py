@@ -1,7 +1,7 @@
 """The curvature at a point, and the error bars that follow from it. Neither depends on units."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,54 +9,44 @@ from jax import Array, lax
 
 from jqn.common.lapack import one_at_a_time
 from jqn.common.linalg import inverse_gram, with_infinities
-from jqn.common.numerics import divide, dot, max_norm
+from jqn.common.modes import dense_hessian
+from jqn.common.numerics import dot
+from jqn.derivatives.spectrum import Spectrum, spectrum_of, unit_diagonal_scale
+from jqn.derivatives.tangents import is_live, tangent_by_any_mode
 from jqn.inputs.objective import Objective
 
 # The entries of Jacobians that a batch holds at once: a CPU's cache full.
 JACOBIAN_ENTRIES = 2**16
 
 
-class Principal(NamedTuple):
-    """The eigenvalues and axes of a Hessian whose rows and columns are multiplied by `scale`."""
-
-    curvatures: Array
-    axes: Array
-    rounding: Array  # the error in a curvature
-    newton: Array  # the way from the stationary point to x, along the axes that have a curvature
-    fickle: Array  # whether that way changes a curvature by much, as near x⁴ or beside a ridge
-
-    @property
-    def flat(self) -> Array:
-        return jnp.abs(self.curvatures) <= self.rounding
-
-
 def hessian_at(objective: Objective, x: Array, params: list[Array]) -> Array:
-    # A custom_vjp has no forward mode, and a while_loop no reverse mode.
-    differentiate = jax.jacrev if objective.is_reverse_only else jax.jacfwd
-    return differentiate(lambda x: objective(x, params).grad)(x)
+    return dense_hessian(lambda x: objective(x, params).grad, x, objective.hessian_mode(x, params))
+
+
+def hessian_eps(objective: Objective, x: Array, params: list[Array]) -> float:
+    """The relative error of the Hessian's entries."""
+    by_differences = objective.hessian_mode(x, params) == "differences"
+    return min(objective.x_eps, objective.value_eps) ** (2 / 3 if by_differences else 1)
 
 
 def principal_curvatures(
     objective: Objective, x: Array, params: list[Array], hessian: Array, scale: Array
-) -> Principal:
-    curvatures, axes = one_at_a_time(jnp.linalg.eigh)(scale[:, None] * hessian * scale[None, :])
-    rounding = 8 * x.size**0.5 * objective.value_eps * max_norm(curvatures)
-    ways = scale[:, None] * axes
-    slopes = dot(objective(x, params).grad, ways)
-    newton = dot(ways, jnp.where(jnp.abs(curvatures) <= rounding, 0, divide(slopes, curvatures)))
-    later = jnp.sum(ways * dot(hessian_at(objective, x - newton, params), ways), axis=0)
-    fickle = ~(jnp.abs(later - curvatures) <= jnp.abs(curvatures) / 4)
-    return Principal(curvatures, axes, rounding, newton, fickle)
+) -> Spectrum:
+    return spectrum_of(
+        hessian,
+        scale,
+        objective(x, params).grad,
+        lambda step: hessian_at(objective, x + step, params),
+        hessian_eps(objective, x, params),
+    )
 
 
 def covariance_of_likelihood(objective: Objective, x: Array, params: list[Array]) -> Array:
     """The inverse Hessian."""
     hessian = hessian_at(objective, x, params)
-    diagonal = lax.stop_gradient(jnp.abs(jnp.diag(hessian)))
-    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    scale = unit_diagonal_scale(lax.stop_gradient(hessian))
     found = principal_curvatures(objective, *lax.stop_gradient((x, params, hessian)), scale)
-    # Beside a ridge of minima the least curvature is small, and an artefact of the distance.
-    loose = (found.curvatures <= found.rounding) | (found.fickle & (found.curvatures < 1e-3))
+    loose = found.along_ridge | (found.curvatures < 0)
 
     def along_loose(weights: Array | float) -> Array:
         return dot(jnp.where(loose, weights, 0)[None, :] * found.axes, found.axes.T)
@@ -107,12 +97,23 @@ def known_covariances(
     return known
 
 
-@known_covariances.defjvp
 def _known_covariances_jvp(
     objective: Objective, batched: tuple[bool, ...], primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
-    again = functools.partial(unit_covariances, objective, batched)
-    return jax.jvp(again, primals[:2], tangents[:2])
+    inputs, dots = [*primals[0], primals[1]], [*tangents[0], tangents[1]]
+    moving = [k for k, dot in enumerate(dots) if is_live(dot)]
+
+    def again(moved: list[Array]) -> Array:
+        *params, x = (dict(enumerate(inputs)) | dict(zip(moving, moved, strict=True))).values()
+        return unit_covariances(objective, batched, params, x)
+
+    given = [inputs[k] for k in moving], [dots[k] for k in moving]
+    if objective.may_lack_a_mode:
+        return known_covariances(objective, batched, *primals), tangent_by_any_mode(again, *given)
+    return jax.jvp(again, given[:1], given[1:])
+
+
+known_covariances.defjvp(_known_covariances_jvp, symbolic_zeros=True)
 
 
 def scaled_to_residuals(covariance: Array, cost: Array, count: Any) -> Array:

@@ -9,7 +9,9 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jqn.common.lapack import one_at_a_time
-from jqn.common.numerics import divide, dot, epsilon, in_any_lane, irregular, max_norm, select
+from jqn.common.modes import hessian_operator
+from jqn.common.numerics import divide, dot, epsilon, in_any_lane, irregular, max_norm, select, when
+from jqn.derivatives.spectrum import spectrum_of, unit_diagonal_scale
 
 # Up to here, forming and factoring the Hessian costs about what conjugate gradients would,
 # and copes with far worse conditioning.
@@ -18,50 +20,132 @@ MAX_DIRECT_SIZE = 512
 Operator = Callable[[Array], Array]
 
 
+class Stationary(NamedTuple):
+    """A point where the gradient is 0 in the `free` unknowns."""
+
+    gradient: Operator
+    x: Array
+    free: Array
+    project: Operator  # onto the bounds
+    mode: str  # of second derivatives
+    eps: float  # their relative error
+
+    def product(self, step: Array | None = None) -> Operator:
+        """By the Hessian at x or after a `step`, which is the identity in the other unknowns."""
+        x = self.x if step is None else self.project(self.x + step)
+        product = hessian_operator(self.gradient, x, self.mode)
+        return lambda v: jnp.where(self.free, product(jnp.where(self.free, v, 0)), v)
+
+    def hessian(self, step: Array | None = None) -> Array:
+        # By columns, the products of a data-fitting loss need no transposes.
+        return jax.vmap(self.product(step), 1, 1)(jnp.eye(self.x.size, dtype=self.x.dtype))
+
+    @property
+    def grad(self) -> Array:
+        return jnp.where(self.free, self.gradient(self.x), 0)
+
+    def is_stable(self, solve: Operator, load: Array) -> Array:
+        """Whether one more Newton step would change the least curvature by under a quarter.
+
+        Solving for an arbitrary `load` brings out the direction of least curvature.
+        """
+        softest = solve(load)
+        load, softest = (divide(v, max_norm(softest)) for v in (load, softest))
+        # At x the Hessian takes `softest` back to `load`, which saves a product.
+        here, there = dot(softest, load), dot(softest, self.product(-solve(self.grad))(softest))
+        return jnp.abs(there - here) <= here / 4
+
+
 class Inverse(NamedTuple):
-    """A way to apply the inverse Hessian, and whether it is fit to use."""
+    """How to solve with the Hessian in forward and in reverse mode, and whether that is sound."""
 
-    apply: Operator
-    regular: Array
+    solve: Operator
+    solve_transposed: Operator
+    sound: Array
 
 
-def invert(gradient: Operator, x: Array, free: Array, project: Operator, eps: float) -> Inverse:
-    """The inverse of the Hessian in the `free` unknowns, which is the identity in the others.
+def invert(point: Stationary, sample_load: Callable[[], Array]) -> Inverse:
+    """The inverse if the Hessian is positive definite beyond rounding, or else that for a ridge.
 
-    It is regular if it is positive definite beyond rounding, and would barely change if the
-    solve went on. On a ridge of minima, the least curvature at x is an artefact of how far x
-    lies from the ridge, and one more Newton step removes it.
+    On a ridge of minima, the move along the ridge is arbitrary. Reverse mode has an answer for a
+    cotangent that ignores that move, and forward mode for each unknown that takes no part in it.
+    The ridge must also outlast a change in the parameters: `sample_load` gives the change in the
+    gradient for an arbitrary one.
     """
-    product = hessian_product(gradient, x, free)
-    apply, definite = (_by_cholesky if x.size <= MAX_DIRECT_SIZE else _by_cg)(product, x, eps)
-    # Solving for an arbitrary vector brings out the direction of least curvature.
-    load = jnp.where(free, irregular(x), 0)
-    softest = apply(load)
-    load, softest = (divide(v, max_norm(softest)) for v in (load, softest))
-    closer = project(x - apply(jnp.where(free, gradient(x), 0)))
-    # At x the Hessian takes `softest` back to `load`, which saves a product.
-    here, there = dot(softest, load), dot(softest, hessian_product(gradient, closer, free)(softest))
-    return Inverse(apply, definite & (jnp.abs(there - here) <= here / 4))
+    load = jnp.where(point.free, irregular(point.x), 0)
+    if point.x.size <= MAX_DIRECT_SIZE:
+        hessian = point.hessian()
+        solve, definite = _by_cholesky(hessian, point.eps)
+        regular = definite & point.is_stable(solve, load)
+        ridge = _ridge_by_eigenvalues(point, hessian, sample_load, ~regular)
+    else:
+        solve = _by_cg(point.product(), point.x, point.eps**1.5)
+        regular = point.is_stable(solve, load)
+        ridge = _ridge_by_cg(point, lambda: sample_load() + point.product()(load), ~regular)
+
+    def either(on_ridge: Operator) -> Operator:
+        return lambda b: jnp.where(
+            regular, solve(jnp.where(regular, b, 0)), on_ridge(jnp.where(regular, 0, b))
+        )
+
+    return Inverse(either(ridge.solve), either(ridge.solve_transposed), regular | ridge.sound)
 
 
-def hessian_product(gradient: Operator, x: Array, free: Array) -> Operator:
-    def product(v: Array) -> Array:
-        return jnp.where(free, jax.jvp(gradient, (x,), (jnp.where(free, v, 0),))[1], v)
-
-    return product
-
-
-def _by_cholesky(product: Operator, x: Array, eps: float) -> tuple[Operator, Array]:
-    identity = jnp.eye(x.size, dtype=x.dtype)
-    # By columns, the products of a data-fitting loss need no transposes.
-    hessian = jax.vmap(product, 1, 1)(identity)
+def _by_cholesky(hessian: Array, eps: float) -> tuple[Operator, Array]:
+    n = len(hessian)
     # With a unit diagonal, the pivots do not depend on the units of the unknowns.
     scale = lax.rsqrt(jnp.diag(hessian))
     factor = one_at_a_time(jnp.linalg.cholesky)(scale[:, None] * hessian * scale[None, :])
-    definite = jnp.all(jnp.diag(factor) ** 2 > 16 * x.size**0.5 * eps)
-    scale, factor = jnp.where(definite, scale, 1), jnp.where(definite, factor, identity)
+    definite = jnp.all(jnp.diag(factor) ** 2 > 16 * n**0.5 * eps)
+    scale = jnp.where(definite, scale, 1)
+    factor = jnp.where(definite, factor, jnp.eye(n, dtype=hessian.dtype))
     solve = one_at_a_time(lambda factor, b: cho_solve((factor, True), b))
     return lambda b: scale * solve(factor, scale * b), definite
+
+
+def _ridge_by_eigenvalues(
+    point: Stationary, hessian: Array, sample_load: Callable[[], Array], wanted: Array
+) -> Inverse:
+    """The pseudo-inverse of the Hessian, scaled to a unit diagonal."""
+    scale = unit_diagonal_scale(hessian)
+    # The error of an eigenvector, at a solution that is itself only so accurate.
+    tolerance = max(point.eps ** (1 / 3), 1e-4)
+
+    def ignores(ridge: Array, b: Array) -> Array:
+        return max_norm(dot(scale * b, ridge)) <= tolerance * max_norm(scale * b)
+
+    def factor() -> tuple[Array, Array, Array]:
+        found = spectrum_of(hessian, scale, point.grad, point.hessian, point.eps)
+        flat = found.along_ridge
+        ridge = jnp.where(flat, found.axes, 0)
+        sound = jnp.all(flat | ((found.curvatures > 0) & ~found.unstable))
+        root = jnp.where(flat | ~sound, 0, found.axes * lax.rsqrt(found.curvatures))
+        return root, ridge, sound & ignores(ridge, sample_load())
+
+    blank = jnp.zeros_like(hessian)
+    root, ridge, sound = when(in_any_lane(wanted), factor, (blank, blank, jnp.zeros_like(wanted)))
+    arbitrary = jnp.max(jnp.abs(ridge), axis=1) > tolerance
+
+    def solve(b: Array) -> Array:
+        return scale * dot(root, dot(scale * b, root))
+
+    return Inverse(
+        lambda b: jnp.where(arbitrary & jnp.any(b != 0), jnp.nan, solve(b)),
+        lambda b: jnp.where(ignores(ridge, b), solve(b), jnp.nan),
+        sound,
+    )
+
+
+def _ridge_by_cg(point: Stationary, sample_load: Callable[[], Array], wanted: Array) -> Inverse:
+    """Conjugate gradients converge on a singular system just if its right side ignores the ridge.
+    They do not find the ridge itself, so forward mode has no answer."""
+    solve = _by_cg(point.product(), point.x, point.eps)
+
+    def is_sound() -> Array:
+        return jnp.all(jnp.isfinite(solve(jnp.where(wanted, sample_load(), 0))))
+
+    sound = when(in_any_lane(wanted), is_sound, jnp.zeros_like(wanted))
+    return Inverse(lambda b: jnp.where(jnp.any(b != 0), jnp.nan, b), solve, sound)
 
 
 class _Iteration(NamedTuple):
@@ -73,24 +157,25 @@ class _Iteration(NamedTuple):
     steps: Array
 
 
-def _by_cg(product: Operator, x: Array, eps: float) -> tuple[Operator, Array]:
-    """Conjugate gradients, which give NaN unless they converge with positive curvature."""
+def _by_cg(product: Operator, x: Array, reduction: float) -> Operator:
+    """Conjugate gradients (Nocedal and Wright, 2006, algorithm 5.2). They give NaN unless the
+    curvature is positive and the squared residual falls by the factor `reduction`."""
     # Rounding delays finite termination, but not without end.
     most_steps = min(10 * x.size, 20_000)
 
     def apply(b: Array) -> Array:
         size = max_norm(b)
         b = divide(b, size)
-        goal = eps**1.5 * dot(b, b)
+        goal = reduction * dot(b, b)
 
         def active(it: _Iteration) -> Array:
             return (it.square > goal) & (it.steps < most_steps)
 
         def step(it: _Iteration) -> _Iteration:
             image = product(it.direction)
-            energy = dot(it.direction, image)
-            curvature = energy / dot(it.direction, it.direction)
-            alpha = jnp.where(curvature > epsilon(x) * it.top, it.square / energy, jnp.nan)
+            quadratic = dot(it.direction, image)
+            curvature = quadratic / dot(it.direction, it.direction)
+            alpha = jnp.where(curvature > epsilon(x) * it.top, it.square / quadratic, jnp.nan)
             residual = it.residual - alpha * image
             square = dot(residual, residual)
             direction = residual + square / it.square * it.direction
@@ -103,4 +188,4 @@ def _by_cg(product: Operator, x: Array, eps: float) -> tuple[Operator, Array]:
         last = lax.while_loop(lambda it: in_any_lane(active(it)), step, first)
         return jnp.where(last.square <= goal, size * last.solution, jnp.nan)
 
-    return apply, jnp.array(True)
+    return apply

@@ -1,7 +1,7 @@
 """Derivatives of a solution by the implicit function theorem, whatever solver found it.
 
-The gradient is 0 in the free unknowns, so `ẋ = −(∇²f)⁻¹·∂g/∂p·ṗ` there. An unknown that a
-bound holds moves with that bound.
+The gradient is 0 in the free unknowns, so `ẋ = −(∇²f)⁻¹·∂g/∂p·ṗ` there. An unknown in the
+active set moves with its bound (Krantz and Parks, 2002; Blondel and others, 2022).
 """
 
 import functools
@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jqn.common.numerics import PyTree, detach_unless
-from jqn.derivatives.hessian import hessian_product, invert
-from jqn.derivatives.loops import reversible_jvp
+from jqn.common.numerics import PyTree, detach_unless, irregular
+from jqn.derivatives.curvature import hessian_eps
+from jqn.derivatives.hessian import Stationary, invert
+from jqn.derivatives.tangents import is_live, tangent_by_any_mode
 from jqn.inputs.objective import Objective
 from jqn.results.status import is_success
 from jqn.solver.box import Box
@@ -35,41 +35,42 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Poin
     params, box, _, status = primals
     success = is_success(status)
     params, box, x = detach_unless(success, (params, box, point.x))
-    moving = [k for k, tangent in enumerate(tangents[0]) if _is_live(tangent)]
-    live = [tangent for tangent in jax.tree.leaves(tangents[:2]) if _is_live(tangent)]
-    params_dot = [_mask(success, tangents[0][k]) for k in moving]
+    moving = [k for k, tangent in enumerate(tangents[0]) if is_live(tangent)]
+    live = [tangent for tangent in jax.tree.leaves(tangents[:2]) if is_live(tangent)]
+    params_dot = {k: _mask(success, tangents[0][k]) for k in moving}
+    free, active_dot = _active_tangent(box, tangents[1], point)
+    active_dot = _mask(success, active_dot)
 
-    def evaluate(inputs: list[Array]) -> Point:
-        replaced = dict(zip(moving, inputs[1:], strict=True))
-        return objective(inputs[0], [replaced.get(k, param) for k, param in enumerate(params)])
-
-    def push(x_dot: Array) -> Point:
-        inputs, dots = [x, *(params[k] for k in moving)], [x_dot, *params_dot]
-        if objective.has_open_loop:
-            return reversible_jvp(evaluate, inputs, dots)
-        return jax.jvp(evaluate, (inputs,), (dots,))[1]
-
-    free, held_dot = _held_tangent(box, tangents[1], point)
-    held_dot = _mask(success, held_dot)
     fixed_params, fixed_box, fixed_x = lax.stop_gradient((params, box, x))
-    inverse = invert(
+    fixed = Stationary(
         lambda x: objective(x, fixed_params).grad,
         fixed_x,
         free & success,
         (lambda x: x) if fixed_box is None else fixed_box.project,
-        min(objective.x_eps, objective.value_eps),
+        objective.hessian_mode(fixed_x, fixed_params),
+        hessian_eps(objective, fixed_x, fixed_params),
     )
-    regular = success & inverse.regular
-    partial = push(held_dot)
+
+    def sample_load() -> Array:
+        dots = {k: _arbitrary_change(fixed_params[k]) for k in moving}
+        return _mask(fixed.free, _push(objective, "grad", fixed_x, fixed_params, None, dots))
+
+    inverse = invert(fixed, sample_load)
+    regular = success & inverse.sound
+
+    def push(part: str, x_dot: Array | None) -> PyTree:
+        return _push(objective, part, x, params, x_dot, params_dot)
+
+    bound_dot = None if box is None else active_dot
+    moved = fixed._replace(gradient=lambda x: objective(x, params).grad, x=x, free=free & regular)
     free_dot = lax.custom_linear_solve(
-        hessian_product(lambda x: objective(x, params).grad, x, free & regular),
-        _mask(free & regular, -partial.grad),
-        lambda _, b: jnp.where(regular, inverse.apply(b), b),
+        moved.product(),
+        _mask(moved.free, -push("grad", bound_dot)),
+        lambda _, b: jnp.where(regular, inverse.solve(b), b),
+        lambda _, b: jnp.where(regular, inverse.solve_transposed(b), b),
         symmetric=True,
     )
-    x_dot = held_dot + _mask(free & regular, free_dot)
-    # Unbounded and without aux, nothing below is used, and the compiler drops it.
-    total = push(x_dot)
+    x_dot = active_dot + _mask(moved.free, free_dot)
 
     def vouch(sound: Array, tangent: Array) -> Array:
         if tangent.dtype == jax.dtypes.float0:
@@ -80,27 +81,56 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Poin
     return point, Point(
         x=vouch(regular, x_dot),
         # The envelope theorem needs no Hessian, so this holds where that is singular too.
-        value=vouch(success, partial.value),
-        grad=vouch(regular, _mask(~free, total.grad) if box is not None else jnp.zeros_like(x)),
-        aux=jax.tree.map(functools.partial(vouch, regular), total.aux),
+        value=vouch(success, push("value", bound_dot)),
+        grad=vouch(
+            regular, jnp.zeros_like(x) if box is None else _mask(~free, push("grad", x_dot))
+        ),
+        aux=jax.tree.map(functools.partial(vouch, regular), push("aux", x_dot)),
     )
 
 
 attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _held_tangent(box: Box | None, box_dot: PyTree, point: Point) -> tuple[Array, Array]:
+def _push(
+    objective: Objective,
+    part: str,
+    x: Array,
+    params: list[Array],
+    x_dot: Array | None,
+    params_dot: dict[int, Array],
+) -> PyTree:
+    """The tangent of the objective's "value", "grad" or "aux". Each may need another mode."""
+    inputs = dict(enumerate([*params, x]))
+    dots = params_dot if x_dot is None else params_dot | {len(params): x_dot}
+
+    def evaluate(moved: list[Array]) -> PyTree:
+        *params, x = (inputs | dict(zip(dots, moved, strict=True))).values()
+        if part == "grad":
+            return objective(x, params).grad
+        return objective.value_and_aux(x, params)[part == "aux"]
+
+    if part == "aux" and not jax.tree.leaves(objective.program.output.aux):
+        return objective.program.output.aux
+    given = [inputs[k] for k in dots], list(dots.values())
+    if objective.may_lack_a_mode:
+        return tangent_by_any_mode(evaluate, *given)
+    return jax.jvp(evaluate, given[:1], given[1:])[1]
+
+
+def _arbitrary_change(param: Array) -> Array:
+    weights = irregular(jnp.real(param)).reshape(param.shape)
+    return jnp.where(param == 0, 1, param) * weights
+
+
+def _active_tangent(box: Box | None, box_dot: PyTree, point: Point) -> tuple[Array, Array]:
     """Which unknowns are free, and how the others move."""
     x, grad = point.x, point.grad
     if box is None:
         return jnp.ones(x.shape, bool), jnp.zeros_like(x)
-    held = box.active_set(x, grad)
-    lower_dot, upper_dot = (v if _is_live(v) else jnp.zeros_like(x) for v in box_dot)
-    return ~held, _mask(held, jnp.where(grad >= 0, lower_dot, upper_dot))
-
-
-def _is_live(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    active = box.active_set(x, grad)
+    lower_dot, upper_dot = (v if is_live(v) else jnp.zeros_like(x) for v in box_dot)
+    return ~active, _mask(active, jnp.where(grad >= 0, lower_dot, upper_dot))
 
 
 def _mask(keep: Array, tangent: Array) -> Array:

@@ -1,1 +1,5 @@
-"""How a problem runs on this machine: the plan, and each way to carry it out."""
+"""How a problem runs on this machine: the plan, and each way to carry it out.
+
+A *run* is one minimisation, and a *pass* is one evaluation with the solver's answer to it. A *lane*
+is one slot of a `vmap`, and a *pool* is a set of lanes that are refilled as their runs end.
+"""

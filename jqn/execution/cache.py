@@ -62,7 +62,7 @@ def call_compiled(work: Callable[..., T], *inputs: Any) -> T:
 
 
 def _settings_of_parts(skeleton: Skeleton) -> Hashable | None:
-    """The attributes of a user's own method and search; None if those do not define them."""
+    """The attributes of a user's own method and search; None if one hashes by identity."""
     parts = [
         leaf for _, leaf in filter(None, skeleton.fixed) if isinstance(leaf, Method | LineSearch)
     ]

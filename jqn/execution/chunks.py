@@ -12,10 +12,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.experimental
 import numpy as np
 
 from jqn.common.numerics import PyTree
+from jqn.common.unstable import enable_x64
 from jqn.execution.plan import Plan
 from jqn.results.bars import draw_batch
 
@@ -26,8 +26,6 @@ COPIED_ENTRIES = 2**14
 
 # A thread is started only when none is idle, and then serves every later call.
 _THREADS = concurrent.futures.ThreadPoolExecutor(1024, "jqn")
-# JAX 0.7 has it among its experiments.
-_enable_x64 = getattr(jax if hasattr(jax, "enable_x64") else jax.experimental, "enable_x64")  # noqa: B009
 
 
 @dataclasses.dataclass
@@ -38,7 +36,7 @@ class ChunkProgram:
     plan: Plan
     count: int
     capacity: int
-    # For each run, when this program last ran. It decides the chunks, and never a result.
+    # Seconds for a run in the latest chunk. It decides the chunks, and never a result.
     seconds: float | None = None
 
     def __call__(self, arrays: list[Any], progress: bool) -> PyTree:
@@ -94,13 +92,13 @@ class _Job:
                     future.result()
         finally:
             # After an interrupt, each thread ends with the chunk that it is on.
-            self.handed_out, self.progress = 2 * self.program.count, False
+            self.handed_out, self.progress = self.program.count, False
         like, structure = jax.tree.flatten(self.sample)
         return jax.tree.unflatten(structure, map(_as_its_type, jax.device_put(self.results), like))
 
     def _work(self, x64: bool) -> None:
         # A thread has none of the settings that its caller made by `with`.
-        with _enable_x64(x64):
+        with enable_x64(x64):
             while (chunk := self._claim()) is not None:
                 self._keep(self.program.run_chunk(self.arrays, *chunk), *chunk)
 
@@ -125,6 +123,7 @@ class _Job:
                 return None
             length = 1.0
             if seconds := program.seconds:
+                # Less than an equal part of what is left, so that the threads end together.
                 length = max(left / (1.5 * workers), SHORTEST_SECONDS / seconds)
                 length = min(length, LONGEST_SECONDS / seconds, program.count / workers)
             if lanes > 1:

@@ -2,28 +2,34 @@
 
 Until then they are one JAX primitive. So the plan is made once, for the platform that is being
 compiled for, and knows of every `vmap` around the runs. And no transformation can reach inside,
-to split a single kernel or to differentiate a loop.
+to split a single kernel or to differentiate a loop. Runs with effects or collectives must stay in
+sight of JAX, so they are planned at once, for the default platform.
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jqn.common.programs import equations
+from jqn.common.unstable import (
+    ShapedArray,
+    Zero,
+    define_primitive,
+    is_exported,
+    lower_fun,
+    may_be_partitioned,
+)
 from jqn.execution.lanes import Grid, run_alone
-from jqn.execution.machine import Machine
+from jqn.execution.machine import Machine, default_machine, host_memory
+from jqn.execution.memory import require_room
 from jqn.execution.plan import choose_plan
 from jqn.execution.pool import Report, run_many
 from jqn.execution.stages import Stages
 from jqn.results.result import Result
-
-_runs_p = Primitive("jqn_runs")
-_runs_p.multiple_results = True
 
 
 def run_deferred(
@@ -33,12 +39,12 @@ def run_deferred(
     structure: Any
     leaves, structure = jax.tree.flatten(stages.conclude.program.output)
     params = {"stages": stages, "grid": grid, "lanes": lanes, "kept": tuple(range(len(leaves)))}
-    if report is None and not _must_be_seen(stages):
+    if _runs_p is not None and report is None and not _has_effects_or_collectives(stages):
         return structure.unflatten(_runs_p.bind(*arrays, **params))
-    return structure.unflatten(_run(Machine(jax.default_backend()), report, *arrays, **params))  # type: ignore[arg-type]
+    return structure.unflatten(_run(default_machine(), report, *arrays, **params))  # type: ignore[arg-type]
 
 
-def _must_be_seen(stages: Stages) -> bool:
+def _has_effects_or_collectives(stages: Stages) -> bool:
     """Whether the runs have effects, or name axes or devices, which JAX must keep track of."""
     steps = (step for program in stages.programs for step in equations(program.jaxpr))
     return stages.names_devices or any(step.effects for step in steps)
@@ -60,6 +66,7 @@ def _run(
     arrays = list(given)
     if not kept:
         return []
+    require_room(stages, kept, grid.count, machine.memory)
     plan, stages = choose_plan(stages, machine, grid.count, grid.shared(arrays), lanes)
     if grid.count is None:
         return run_alone(stages, plan, finish, arrays)
@@ -69,19 +76,15 @@ def _run(
 
 
 def _lower(platform: str, ctx: Any, *values: Any, **params: Any) -> Any:
-    module = ctx.module_context
-    devices = module.axis_context
-    if hasattr(devices, "manual_axes"):
-        whole = set(devices.manual_axes) == set(devices.mesh.axis_names)
-    else:
-        whole = getattr(devices, "num_devices", None) == 1
-    machine = Machine(platform, kernels=whole and not module.lowering_parameters.for_export)
-    return mlir.lower_fun(functools.partial(_run, machine, None, **params))(ctx, *values)
+    here = platform == "cpu" and not is_exported(ctx)
+    kernels, memory = here and not may_be_partitioned(ctx), host_memory() if here else math.inf
+    machine = Machine(platform, kernels=kernels, memory=memory)
+    return lower_fun(functools.partial(_run, machine, None, **params))(ctx, *values)
 
 
 def _types(*_: Any, stages: Stages, grid: Grid, kept: tuple[int, ...], **__: Any) -> list[Any]:
     leaves = jax.tree.leaves(stages.conclude.program.output)
-    return [jax.core.ShapedArray((*grid.shape, *leaves[k].shape), leaves[k].dtype) for k in kept]
+    return [ShapedArray((*grid.shape, *leaves[k].shape), leaves[k].dtype) for k in kept]
 
 
 def _batch(arrays: Any, mapped: Any, *, grid: Grid, **params: Any) -> tuple[list[Array], list[int]]:
@@ -97,7 +100,7 @@ def _batch(arrays: Any, mapped: Any, *, grid: Grid, **params: Any) -> tuple[list
 
 def _jvp(arrays: Any, tangents: Any, **params: Any) -> tuple[list[Array], list[Any]]:
     found = _runs_p.bind(*arrays, **params)
-    return found, [ad.Zero(jax.typeof(leaf).to_tangent_aval()) for leaf in found]
+    return found, [Zero(jax.typeof(leaf).to_tangent_aval()) for leaf in found]
 
 
 def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
@@ -111,12 +114,15 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     return [True] * len(equation.invars), equation.replace(outvars=outvars, params=params)
 
 
-_runs_p.def_impl(
-    lambda *arrays, **params: _run(Machine(jax.default_backend()), None, *arrays, **params)
+_runs_p = define_primitive(
+    "jqn_runs",
+    run=lambda *arrays, **params: _run(default_machine(), None, *arrays, **params),
+    types=_types,
+    lowerings={
+        None: functools.partial(_lower, "accelerator"),
+        "cpu": functools.partial(_lower, "cpu"),
+    },
+    batch=_batch,
+    jvp=_jvp,
+    drop_unused=_drop_unused,
 )
-_runs_p.def_abstract_eval(_types)
-mlir.register_lowering(_runs_p, functools.partial(_lower, "accelerator"))
-mlir.register_lowering(_runs_p, functools.partial(_lower, "cpu"), platform="cpu")
-batching.primitive_batchers[_runs_p] = _batch
-ad.primitive_jvps[_runs_p] = _jvp
-partial_eval.dce_rules[_runs_p] = _drop_unused

@@ -7,17 +7,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Jaxpr
 
 from jqn.common.lapack import all_at_once, factorises
 from jqn.common.programs import Rewrite, equations, types_of
+from jqn.common.unstable import Jaxpr
 from jqn.cpu.kernel import MAX_ENTRIES, fits_one_kernel, kernels_allowed, one_kernel
 from jqn.cpu.substitutes import substitute
 from jqn.execution.machine import Machine
+from jqn.execution.memory import bytes_of
 from jqn.execution.stages import Stages
 
 # With a larger shared matrix, one product for all lanes beats a product for each.
-LIGHT_ENTRIES = 2**13
+LARGE_MATRIX_ENTRIES = 2**13
 # An evaluation with no more entries in all its arrays is so quick that a call from Python takes
 # longer than a whole run of it.
 TINY_ENTRIES = 2**12
@@ -26,7 +27,7 @@ TINY_ENTRIES = 2**12
 CPU_LANES, CPU_BYTES = (16, 256), 2**22
 # On an accelerator a launch costs more than the work, so it takes many more.
 ACCELERATOR_LANES = 2**16
-# A small share of any device's memory.
+# A small fraction of any device's memory.
 MOST_BYTES = 2**30
 
 
@@ -65,19 +66,20 @@ def choose_plan(
     most = min(filter(None, (most_lanes, count if isinstance(count, int) else None, 2**30)))
     if machine.platform != "cpu":
         lanes = 1 if count is None else min(most, ACCELERATOR_LANES, _lanes_in(MOST_BYTES, stages))
-        return Plan(Kernel.NONE, lanes), stages.after(Rewrite(all_at_once))
+        return Plan(Kernel.NONE, lanes), stages.rewritten(Rewrite(all_at_once))
 
-    heavy = _multiplies_by_a_large_matrix(stages.evaluate.program.jaxpr, shared or [])
-    kernel, fused = _largest_kernel(stages, machine, whole=not heavy)
+    shared_matmul = _multiplies_by_a_large_matrix(stages.evaluate.program.jaxpr, shared or [])
+    kernel, fused = _largest_kernel(stages, machine, whole=not shared_matmul)
     if count is None:
-        plain = machine.eager and kernel is Kernel.RUN and _is_tiny(stages)
-        return Plan(kernel, 1, optimise=not plain), fused
+        tiny = machine.eager and kernel is Kernel.RUN and _is_tiny(stages)
+        return Plan(kernel, 1, optimise=not tiny), fused
     # Devices that two threads send work to in different orders wait on each other.
     workers = 1 if _calls_back(stages) or stages.names_devices else min(machine.cores, most)
-    if kernel is Kernel.RUN or not _gains_side_by_side(stages, heavy):
+    if kernel is Kernel.RUN or not _gains_side_by_side(stages, shared_matmul):
         return Plan(kernel, 1, workers), fused
     fewest, widest = CPU_LANES
-    lanes = min(max(_lanes_in(CPU_BYTES, stages), fewest), widest, _lanes_in(MOST_BYTES, stages))
+    lanes = min(max(_lanes_in(CPU_BYTES, stages), fewest), widest)
+    lanes = min(lanes, _lanes_in(MOST_BYTES // workers, stages))
     return Plan(kernel, min(lanes, max(1, most // workers)), workers), fused
 
 
@@ -85,7 +87,7 @@ def _largest_kernel(stages: Stages, machine: Machine, whole: bool) -> tuple[Kern
     """The most that fits one kernel, the `whole` run if allowed, and the stages for that."""
     if not (machine.kernels and kernels_allowed()) or stages.names_devices:
         return Kernel.NONE, stages
-    fused = stages.after(Rewrite(substitute))
+    fused = stages.rewritten(Rewrite(substitute))
     if not all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.next_point, fused.advance)):
         return Kernel.NONE, stages
     rest = fused.start, fused.shortcut, fused.evaluate, fused.review, fused.conclude
@@ -98,13 +100,21 @@ def _largest_kernel(stages: Stages, machine: Machine, whole: bool) -> tuple[Kern
 
 def _calls_back(stages: Stages) -> bool:
     """Whether a run calls the user's Python code, which may not expect two threads."""
-    steps = (step for program in stages.programs for step in equations(program.jaxpr))
-    return any("callback" in step.params or step.effects for step in steps)
+    return any(
+        "callback" in step.params
+        or step.effects
+        or (step.primitive.name == "jqn_runs" and _calls_back(step.params["stages"]))
+        for program in stages.programs
+        for step in equations(program.jaxpr)
+    )
 
 
-def _gains_side_by_side(stages: Stages, heavy: bool) -> bool:
-    """Factorisations do not, and neither do arrays that are long already."""
-    long = max(_entries(stages.evaluate.program.jaxpr), default=0) > MAX_ENTRIES and not heavy
+def _gains_side_by_side(stages: Stages, shared_matmul: bool) -> bool:
+    """Whether `vmap` over the runs is faster than taking them in turn. It is not if a run factors a
+    matrix, or if its arrays are long already, unless they come from a large shared matrix."""
+    long = (
+        max(_entries(stages.evaluate.program.jaxpr), default=0) > MAX_ENTRIES and not shared_matmul
+    )
     return not long and not any(factorises(program.jaxpr) for program in stages.programs)
 
 
@@ -121,7 +131,9 @@ def _entries(jaxpr: Jaxpr) -> list[int]:
 def _multiplies_by_a_large_matrix(jaxpr: Jaxpr, shared: list[Any]) -> bool:
     """Whether a product has a factor of the size of some large shared array."""
     sizes = {
-        size for size in map(math.prod, shared) if isinstance(size, int) and size > LIGHT_ENTRIES
+        size
+        for size in map(math.prod, shared)
+        if isinstance(size, int) and size > LARGE_MATRIX_ENTRIES
     }
     products = (e for e in equations(jaxpr) if e.primitive.name == "dot_general")
     return any(v.ndim > 1 and v.size in sizes for e in products for v in types_of(e.invars))
@@ -136,8 +148,7 @@ def _is_tiny(stages: Stages) -> bool:
 
 def _lanes_in(memory: int, stages: Stages) -> int:
     """How many fit. Each has its state twice, and the objective's largest arrays."""
-    leaves = jax.tree.leaves(stages.start.program.output)
-    state = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves if isinstance(leaf.size, int))
+    state = bytes_of(stages.start.program.output)
     made = sorted(
         aval.size * aval.dtype.itemsize for aval in _results(stages.evaluate.program.jaxpr)
     )

@@ -18,7 +18,7 @@ from jqn.execution.stages import Stages
 from jqn.solver.loop import Run
 from jqn.solver.parts import Descent
 
-# An accelerator reports to its host only after this many passes.
+# Passes between two tests of the loop's condition, at each of which an accelerator waits.
 PASSES_PER_TEST = 4
 
 Report = Callable[[Array, Array], None]

@@ -17,7 +17,8 @@ from jqn.execution.cache import remember
 from jqn.execution.chunks import ChunkProgram
 from jqn.execution.deferred import run_deferred
 from jqn.execution.lanes import Grid, run_alone
-from jqn.execution.machine import Machine, count_cores
+from jqn.execution.machine import Machine, count_cores, host_memory
+from jqn.execution.memory import bytes_of, require_room
 from jqn.execution.plan import choose_plan
 from jqn.execution.pool import run_many
 from jqn.execution.slices import SlicedProgram
@@ -29,7 +30,7 @@ from jqn.inputs.skeleton import Skeleton, shape_of, take_apart
 from jqn.results.result import Result
 from jqn.solver.point import Point
 
-# The results of one chunk. Each call clears that much memory, whatever the chunk's length.
+# The size of a chunk's buffer of results, which is zeroed on every call.
 CHUNK_BYTES = 2**20
 # A tiny problem takes this many iterations in well under a second, and so needs no slices.
 BRIEF_ITERATIONS = 30_000
@@ -52,7 +53,7 @@ def solve(problem: Problem, batched: Batched, spread: Spread = Spread()) -> Resu
             return solve(problem, batched, spread)
     options = problem.options
     (skeleton, arrays), settings = take_apart(problem), jax_settings()
-    # Under `jit`, even an operation on constants waits.
+    # Under `jit` the arrays may all be concrete, but the witness is still a tracer.
     eager = not is_traced(*arrays, settings.witness)
     if eager and callable(options.callback):
         with ticket_for(options.callback) as ticket:
@@ -87,37 +88,40 @@ class _Call(NamedTuple):
     def run_now(self, arrays: list[Any], settings: JaxSettings, options: Options) -> Result:
         """Plan, compile and run on the CPU, where a batch can have threads."""
         cores = min(count_cores(), self.spread.workers or 2**30) if self.batched[0] else 1
-        brief = bool(options.solver["maxiter"] <= BRIEF_ITERATIONS)
+        few_iterations = bool(options.solver["maxiter"] <= BRIEF_ITERATIONS)
         use = (
             self.batched,
             self.spread.lanes,
             cores,
-            brief,
+            few_iterations,
             settings.witness.sharding,
             settings.number,
         )
-        program = remember(self.skeleton, arrays, use, lambda: self._compile(arrays, cores, brief))
+        program = remember(
+            self.skeleton, arrays, use, lambda: self._compile(arrays, cores, few_iterations)
+        )
         return program(arrays, options.progress)
 
-    def _compile(self, arrays: list[Any], cores: int, brief: bool) -> Any:
-        stages, extra, grid = self._stages(arrays)
+    def _compile(self, arrays: list[Any], cores: int, few_iterations: bool) -> Any:
+        stages, closed_over, grid = self._stages(arrays)
+        require_room(stages, None, grid.count, host_memory())
         machine = Machine("cpu", cores, kernels=True, eager=True)
-        shared = grid.shared([*map(shape_of, (*arrays, *extra))])
+        shared = grid.shared([*map(shape_of, (*arrays, *closed_over))])
         plan, stages = choose_plan(stages, machine, grid.count, shared, self.spread.lanes)
         finish = functools.partial(in_leaves, self.skeleton.fill(arrays).objective.layout)
-        if grid.count is None and (plan.optimise or not brief):
-            return SlicedProgram(stages, plan, finish, extra)
+        # A tiny problem with few iterations is one unoptimised call. Any other goes in slices.
+        if grid.count is None and (plan.optimise or not few_iterations):
+            return SlicedProgram(stages, plan, finish, closed_over)
         if grid.count is None:
-            alone = jax.jit(lambda arrays: run_alone(stages, plan, finish, [*arrays, *extra]))
+            alone = jax.jit(lambda arrays: run_alone(stages, plan, finish, [*arrays, *closed_over]))
             unoptimised: Any = {"xla_backend_optimization_level": 0}
             whole = alone.lower(arrays).compile(unoptimised)
             return lambda arrays, _: whole(arrays)
-        leaves = jax.tree.leaves(stages.conclude.program.output)
-        row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+        row_bytes = bytes_of(stages.conclude.program.output)
         capacity = min(grid.count, max(CHUNK_BYTES // row_bytes, 4 * plan.lanes))
 
         def run_chunk(arrays: list[Array], *chunk: Any) -> Result:
-            return run_many(stages, plan, finish, grid, [*arrays, *extra], chunk, capacity)
+            return run_many(stages, plan, finish, grid, [*arrays, *closed_over], chunk, capacity)
 
         compiled = jax.jit(run_chunk).lower(arrays, np.int32(0), np.int32(0)).compile()
         return ChunkProgram(compiled, plan, grid.count, capacity)
@@ -136,14 +140,16 @@ class _Call(NamedTuple):
         mesh = Mesh(mesh.devices, mesh.axis_names)
         rows = PartitionSpec(mesh.axis_names)
 
-        def share(arrays: list[Array]) -> Result:
+        def run_shard(arrays: list[Array]) -> Result:
             return self._on_one_device(count, lax.axis_index(mesh.axis_names) == 0, arrays)
 
         specs = [rows if batched else PartitionSpec() for batched in self.batched]
-        shared = jax.shard_map(share, mesh=mesh, in_specs=(specs,), out_specs=rows, check_vma=False)
-        return jax.tree.map(lambda leaf: leaf[:count], shared(padded))
+        sharded = jax.shard_map(
+            run_shard, mesh=mesh, in_specs=(specs,), out_specs=rows, check_vma=False
+        )
+        return jax.tree.map(lambda leaf: leaf[:count], sharded(padded))
 
-    def _on_one_device(self, total: Any, speaks: Any, arrays: list[Array]) -> Result:
+    def _on_one_device(self, total: Any, draws_bar: Any, arrays: list[Array]) -> Result:
         options, count = self.skeleton.fill(arrays).options, self._count(arrays)
 
         def for_each(work: Any, *rest: Any) -> Result:
@@ -156,9 +162,9 @@ class _Call(NamedTuple):
 
         if options.unroll:
             return for_each(run_unrolled)
-        stages, extra, grid = self._stages(arrays)
-        report = batch_bar(count, total, speaks) if options.progress and count else None
-        fixed = lax.stop_gradient([*arrays, *extra])
+        stages, closed_over, grid = self._stages(arrays)
+        report = batch_bar(count, total, draws_bar) if options.progress and count else None
+        fixed = lax.stop_gradient([*arrays, *closed_over])
         return for_each(
             _differentiable, run_deferred(stages, grid, fixed, self.spread.lanes, report)
         )
@@ -170,8 +176,10 @@ class _Call(NamedTuple):
         count, problem = self._count(arrays), self.skeleton.fill(arrays)
         type_of = functools.partial(shape_of, joint=problem.objective.is_joint)
         bar = count is None and problem.options.progress
-        stages, extra = trace_stages(self.skeleton, list(map(type_of, arrays, self.batched)), bar)
-        return stages, extra, Grid.of(count, (*self.batched, *[False] * len(extra)))
+        stages, closed_over = trace_stages(
+            self.skeleton, list(map(type_of, arrays, self.batched)), bar
+        )
+        return stages, closed_over, Grid.of(count, (*self.batched, *[False] * len(closed_over)))
 
 
 def _differentiable(problem: Problem, result: Result) -> Result:

@@ -65,7 +65,7 @@ class Stages:
             for step in equations(self.evaluate.program.jaxpr)
         )
 
-    def after(self, change: Pass) -> "Stages":
+    def rewritten(self, change: Pass) -> "Stages":
         return Stages(
             *(
                 dataclasses.replace(s, program=Program(change(s.program.jaxpr), s.program.output))

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import io_callback
 
 from jqn.common.numerics import in_any_lane
+from jqn.common.unstable import io_callback
 from jqn.inputs.objective import conjugates
 from jqn.inputs.unknowns import Layout
 from jqn.results import bars
@@ -24,7 +24,7 @@ _TICKETS = itertools.count()
 
 @contextlib.contextmanager
 def ticket_for(callback: Callable[[Iterate], Any]) -> Iterator[np.int32]:
-    """A number that stands for `callback` meanwhile. As data, it lets all share a compilation."""
+    """A number that stands for `callback` meanwhile. As data, it spares a recompile."""
     ticket = next(_TICKETS) % 2**31
     _CALLBACKS[ticket] = callback
     try:
@@ -55,8 +55,10 @@ def watcher(
         except StopIteration:
             return np.True_
         # Only a boolean stops the run: `lambda it: log.write(...)` returns a count.
-        is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
-        return np.bool_(is_flag and answer)
+        is_flag = isinstance(answer, bool) or (
+            getattr(answer, "dtype", None) == np.bool_ and answer.size == 1
+        )
+        return np.bool_(is_flag and bool(answer))
 
     def watch(accepted: Array, state: Descent) -> Array:
         point = state.point
@@ -77,14 +79,14 @@ def close_run_bar(state: Descent) -> None:
     io_callback(bars.draw_end_of_run, None, state.nit, state.point.value)
 
 
-def batch_bar(count: int, total: int, speaks: Array) -> Callable[[Array, Array], None]:
-    """A pool's `report`, for a device that runs `count` of `total` starts. Only one `speaks`."""
+def batch_bar(count: int, total: int, draws_bar: Array) -> Callable[[Array, Array], None]:
+    """A pool's `report`, for a device that runs `count` of `total` starts. One `draws_bar`."""
     chunk = max(count // 100, 1)
 
     def report(before: Array, done: Array) -> None:
         due = (done // chunk > before // chunk) | ((done == count) & (before < count))
         _on_host(
-            due & speaks, lambda done: bars.draw_batch(int(done) * total // count, total), done
+            due & draws_bar, lambda done: bars.draw_batch(int(done) * total // count, total), done
         )
 
     return report

@@ -13,15 +13,11 @@ from jax.scipy.linalg import solve_triangular
 
 from jqn.common.settings import is_traced
 from jqn.inputs.bounds import Bounds
+from jqn.inputs.mistakes import explained
 from jqn.inputs.skeleton import is_array
 
 # SciPy's options for finite differences and scaling, which autodiff and LM make needless.
 _NEEDLESS = ("check_finite", "diag", "diff_step", "epsfcn", "factor", "jac", "x_scale")
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-)
 
 
 class Data(NamedTuple):
@@ -59,13 +55,7 @@ class Residuals:
 
 
 def _predict(model: Callable[..., Any], x: Any, p: Array, shape: tuple[int, ...]) -> Array:
-    try:
-        predicted = jnp.asarray(model(x, *jnp.unstack(p)))
-    except _UNTRACEABLE as error:
-        raise TypeError(
-            "model calls NumPy, SciPy or math, or branches on its arguments, and JAX cannot follow "
-            "that. Use jax.numpy: jnp.exp for np.exp, and jnp.where for an if or a mask."
-        ) from error
+    predicted = jnp.asarray(explained(model, x, *jnp.unstack(p), name="model"))
     if predicted.shape not in (shape, ()):
         raise ValueError(
             f"model returns shape {predicted.shape}, but a data set in ydata has shape {shape}. "

@@ -14,10 +14,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jqn.common.programs import equations, is_program, with_inputs
+from jqn.common.programs import is_program, with_inputs
 from jqn.common.settings import is_traced
+from jqn.common.unstable import Jaxpr, JaxprEqn, Literal, Var
 
 # A program with more numbers was unrolled by a Python loop, and gains from having them folded.
 MOST_NUMBERS = 64
@@ -65,14 +65,11 @@ def take_out_numbers(jaxpr: Jaxpr, dtype: Any) -> tuple[Jaxpr, list[Any]]:
     return with_inputs(jaxpr.replace(eqns=eqns), [*jaxpr.invars, *numbers]), list(numbers.values())
 
 
-def has_rules_of_its_own(jaxpr: Jaxpr) -> bool:
-    """Whether a derivative rule from outside JAX may read something that `jaxpr` does not."""
-    for equation in equations(jaxpr):
-        if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info
-            if _JAX_FOLDER not in source:
-                return True
-    return False
+def has_foreign_rule(equation: JaxprEqn) -> bool:
+    """Whether it has a derivative rule from outside JAX, which may read more than it does."""
+    if equation.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
+        return False
+    return _JAX_FOLDER not in (equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or "")
 
 
 def fingerprint(value: Any, depth: int = 0) -> Hashable:

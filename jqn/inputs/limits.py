@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn
 
 from jqn.common.programs import Rule, types_of
+from jqn.common.unstable import JaxprEqn
 
 # These can take an infinity to a finite value.
 _LEVELLING = {"atan", "div", "erf", "erfc", "exp", "exp2", "expm1", "logistic", "rsqrt", "tanh"}

@@ -80,7 +80,9 @@ def read_options(layout: Layout, options: dict[str, Any]) -> Options:
         "hess_inv0": None if given.hess_inv0 is None else _first_matrix(given.hess_inv0, layout),
         "history": require_count("history", given.history, 0, "the number of iterates to keep"),
     }
-    form = Form(bool(given.has_aux), bool(given.value_and_grad), given.autodiff == "forward")
+    # A method that takes the Jacobian has a pass for each unknown anyway.
+    forward = given.autodiff == "forward" or (None if method.needs_jacobian else False)
+    form = Form(bool(given.has_aux), bool(given.value_and_grad), forward)
     return Options(
         solver,
         form,

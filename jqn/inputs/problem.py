@@ -11,11 +11,12 @@ from jax import Array
 
 from jqn.common.numerics import PyTree
 from jqn.inputs.arguments import read_args, read_axes, readings
-from jqn.inputs.objective import Form, Objective, conjugates, trace_objective
+from jqn.inputs.objective import Form, Objective, conjugates
 from jqn.inputs.options import Options, read_options
 from jqn.inputs.skeleton import shape_of, take_apart, varies
 from jqn.inputs.state import read_state
 from jqn.inputs.traces import traced_once
+from jqn.inputs.tracing import trace_objective
 from jqn.inputs.unknowns import Layout
 from jqn.methods import LevenbergMarquardt, Method
 from jqn.methods.base import MAX_DENSE_SIZE

@@ -1,6 +1,6 @@
 """Traces of jitted objectives, kept for the next call.
 
-JAX does not trace a jitted function again for the same shapes and settings, so neither need jqn.
+JAX does not trace a jitted function again for the same shapes and settings, so jqn need not either.
 Any other function is traced on every call, since what it reads may have changed.
 """
 
@@ -16,7 +16,7 @@ from jqn.inputs.squares import SumOfSquares
 
 T = TypeVar("T")
 
-# For each function. It is seldom called with more kinds of argument.
+# Traces kept for each function, which is seldom called with more kinds of argument.
 CAPACITY = 8
 
 _TRACES: "weakref.WeakKeyDictionary[Any, dict[Hashable, Any]]" = weakref.WeakKeyDictionary()
@@ -50,8 +50,8 @@ def traced_once(fun: Any, inputs: Hashable, trace: Callable[[], T]) -> T:
         return trace()
     if found is None:
         found = trace()
-        if len(known) >= CAPACITY:
-            known.clear()
         if not is_traced(*jax.tree.leaves(found)):
+            if len(known) >= CAPACITY:
+                known.clear()
             known[key] = found
     return found

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jqn.common.modes import dense_hessian, hessian_mode
 from jqn.common.numerics import dot, when_with_data
 from jqn.methods import Site
 from jqn.solver.parts import Solver
@@ -16,8 +16,11 @@ def site_at(solver: Solver, point: Point, active: Array | None) -> Site:
     """`point` as a method sees it: a problem in the unknowns outside the `active` set."""
     x, grad, columns = point.x, point.grad, point.columns
 
+    def gradient(x: Array) -> Array:
+        return solver.oracle.evaluate(x).grad
+
     def hessian() -> Array:
-        full = jax.jacfwd(lambda x: solver.oracle.evaluate(x).grad)(x)
+        full = dense_hessian(gradient, x, hessian_mode(gradient, x))
         if active is None:
             return full
         return jnp.where(active[:, None] | active[None, :], jnp.eye(x.size, dtype=x.dtype), full)

@@ -5,9 +5,10 @@ search, no orthogonal factorisation and no secant term. At the first sign that a
 that, the general descent goes on from the last good point.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jqn.common.linalg import solve_definite
@@ -37,7 +38,7 @@ class _Fit(NamedTuple):
 
 
 def descend_while_easy(solver: Solver, state: Descent, blank: Findings) -> Descent:
-    """From the `state` before the first evaluation to a stall, or to a better start.
+    """From the `state` before the first evaluation until the steps are negligible, or not easy.
 
     Each step solves with JᵀJ, which is all that a first curvature check would do. So a stall is
     decided at once, unless f is noisy or some unknown has too little effect to judge.
@@ -45,18 +46,20 @@ def descend_while_easy(solver: Solver, state: Descent, blank: Findings) -> Desce
     x0, precision = state.point.x, solver.precision
     identity, extent = jnp.eye(x0.size, dtype=x0.dtype), jnp.abs(x0)
     # The general descent must be left an evaluation and an iteration, to meet the limits itself.
-    most = jnp.minimum(jnp.minimum(solver.maxfev - 1, solver.maxiter), EASY_EVALUATIONS)
+    max_evaluations = jnp.minimum(jnp.minimum(solver.maxfev - 1, solver.maxiter), EASY_EVALUATIONS)
 
     def take_step(fit: _Fit) -> _Fit:
         new, first = solver.oracle.evaluate_plainly(fit.x + fit.step), fit.nfev == 0
         assert new.columns is not None
         gram = dot(new.columns, new.columns.T)
         diagonal = jnp.sum(gram * identity, axis=0)
+        # What rounding x adds to f: ½ Σ (JᵀJ)ᵢᵢ·(ε·xᵢ)².
         floor = dot(diagonal, (precision.eps * new.x) ** 2) / 2
         relative_noise = precision.noise(new.value, floor)
-        fall, noise = fit.point.value - new.value, relative_noise * new.value + floor
-        good = first | (fall + jnp.minimum(noise, IMMATERIAL * new.value) > fit.decrease / 4)
-        gain_ratio = jnp.where(fit.decrease > noise, fall / fit.decrease, 1)
+        actual, noise = fit.point.value - new.value, relative_noise * new.value + floor
+        # Accept a gain ratio over ¼, allowing for rounding.
+        good = first | (actual + jnp.minimum(noise, IMMATERIAL * new.value) > fit.decrease / 4)
+        gain_ratio = jnp.where(fit.decrease > noise, actual / fit.decrease, 1)
         damping = jnp.where(first, fit.damping, eased_damping(fit.damping, gain_ratio))
 
         scales = jnp.maximum(fit.scales, diagonal)
@@ -66,7 +69,8 @@ def descend_while_easy(solver: Solver, state: Descent, blank: Findings) -> Desce
         step = -units * solved
         decrease = -dot(step, new.grad) / 2
 
-        # The first test is a step of under `near`·√m standard errors, for m residuals.
+        # Stall if the predicted decrease is at most near²·f, which is a step of near·√m standard
+        # errors for m residuals; or if it is within the error of f, and the step is short.
         stalled = (decrease <= precision.near**2 * new.value) | (
             (decrease <= noise) & (relative_step(step, new.x, extent) <= precision.near)
         )
@@ -88,10 +92,11 @@ def descend_while_easy(solver: Solver, state: Descent, blank: Findings) -> Desce
 
     zeros, nan = jnp.zeros_like(x0), state.first_value
     damping = x0.dtype.type(FIRST_DAMPING)
+    true: Any = np.True_
     fit = lax.while_loop(
-        lambda fit: fit.easy & ~fit.stalled & (fit.nfev < most),
+        lambda fit: fit.easy & ~fit.stalled & (fit.nfev < max_evaluations),
         take_step,
-        _Fit(x0, state.point, zeros, nan, zeros, damping, nan, nan, ZERO, ZERO, ~FALSE, FALSE),
+        _Fit(x0, state.point, zeros, nan, zeros, damping, nan, nan, ZERO, ZERO, true, FALSE),
     )
     stalled = fit.easy & fit.stalled & jnp.isfinite(state.radius)
     value, extent = fit.point.value, jnp.maximum(extent, jnp.abs(fit.x))
@@ -99,6 +104,7 @@ def descend_while_easy(solver: Solver, state: Descent, blank: Findings) -> Desce
     sure = stalled & visible & (fit.relative_noise <= IMMATERIAL)
     findings = blank._replace(value=value, decrease=fit.decrease, near=sure)
     return state._replace(
+        # Unless the fit has stalled, the next pass evaluates x anew.
         point=fit.point._replace(x=fit.x),
         extent=extent,
         first_value=fit.first_value,

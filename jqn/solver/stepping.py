@@ -13,7 +13,7 @@ from jqn.solver import loop
 from jqn.solver.box import Box
 from jqn.solver.descent import advance, one_pass
 from jqn.solver.line import open_line
-from jqn.solver.parts import Solver
+from jqn.solver.parts import Solver, first_status
 from jqn.solver.point import Point
 
 
@@ -33,8 +33,13 @@ class Paused(NamedTuple):
 def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tuple[Array, Paused]:
     """The move from `here` to the next iterate. A stall there is settled in the same call."""
     x = here.x
-    box = Box(jnp.where(frozen, x, -jnp.inf), jnp.where(frozen, x, jnp.inf))
-    solver = solver._replace(box=box, warm=True)
+
+    def fixing(unknowns: Array) -> Solver:
+        box = Box(jnp.where(unknowns, x, -jnp.inf), jnp.where(unknowns, x, jnp.inf))
+        return solver._replace(box=box, warm=True)
+
+    # With a gradient of 0, an unknown may be frozen or on a saddle. It stays, but is checked.
+    solver, checker = fixing(frozen), fixing(frozen & (here.grad != 0))
 
     def step_and_review(carry: tuple[loop.Run, Array]) -> tuple[loop.Run, Array]:
         run = carry[0]
@@ -43,7 +48,17 @@ def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tup
             lambda state: one_pass(solver, state),
             run.descent,
         )
-        run = loop.review(solver, run._replace(descent=state))
+        run = loop.review(checker, run._replace(descent=state))
+        line = run.descent.line
+        trapped = state.stalled & run.findings.lower & jnp.any(frozen & (line.direction != 0))
+        run = run._replace(
+            descent=run.descent._replace(
+                line=line._replace(direction=jnp.where(frozen, 0, line.direction)),
+                status=first_status(
+                    [(trapped, Status.LINE_SEARCH_FAILED), (~trapped, run.descent.status)]
+                ),
+            )
+        )
         return run, state.stalled & run.descent.running
 
     first = _resumed(solver, paused, here), jnp.array(True)

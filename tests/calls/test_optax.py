@@ -186,3 +186,28 @@ def test_an_equinox_model_with_its_functions_in_place():
     )(model)
     assert trained.activation is jnp.tanh
     assert loss(trained) < 1e-5
+
+
+def saddle(p):
+    return (p[0] - 1) ** 2 + (p[1] ** 2 - 1) ** 2
+
+
+def test_it_leaves_a_saddle():
+    params, state, _ = train(jqn.as_optax(), saddle, np.zeros(2), 40)
+    close(np.abs(params), 1)
+    assert state.status == jqn.Status.CONVERGED
+
+
+def test_a_saddle_in_an_unknown_that_may_be_frozen_is_no_success():
+    optimizer = optax.chain(optax.scale(1.0), jqn.as_optax())
+    params, state, _ = train(optimizer, saddle, np.zeros(2), 40)
+    close(params, [1, 0])
+    assert state[1].status == jqn.Status.LINE_SEARCH_FAILED
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_half_precision(dtype):
+    target = jnp.array([1, 2], dtype)
+    params, *_ = train(jqn.as_optax(), lambda w: jnp.sum(jnp.cosh(w - target)), 0 * target, 30)
+    assert params.dtype == dtype
+    close(np.float32(params), [1, 2], 2e-2)

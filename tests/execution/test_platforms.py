@@ -7,7 +7,7 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, mostly_long, rosenbrock
+from support import METHODS, rosenbrock
 
 import jqn
 from jqn.derivatives.hessian import MAX_DIRECT_SIZE
@@ -27,11 +27,13 @@ def assert_fit_for_accelerators(fun, *inputs):
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 
-@pytest.mark.parametrize("method", mostly_long(METHODS))
+@pytest.mark.parametrize("method", [*METHODS, "lm"])
 def test_each_method_lowers_for_cuda_and_tpu(method):
+    fun = jqn.SumOfSquares(lambda x: x**2 - x[::-1])
+
     def solve(x0s):
-        one = jqn.minimize(rosenbrock, x0s[0], method=method, history=2)
-        return one.x, jqn.minimize_batch(rosenbrock, x0s, method=method, bounds=jqn.Bounds(-2, 2)).x
+        one = jqn.minimize(fun, x0s[0], method=method, history=2)
+        return one.x, jqn.minimize_batch(fun, x0s, method=method, bounds=jqn.Bounds(-2, 2)).x
 
     assert_fit_for_accelerators(solve, np.zeros((4, 3), np.float32))
 

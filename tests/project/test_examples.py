@@ -66,3 +66,10 @@ def test_the_phase_retrieval_example(run_as_script):
     printed = run_as_script(EXAMPLES / "phase_retrieval.py")
     assert printed.startswith("Converged")
     assert float(printed.split()[-1]) < 1e-4
+
+
+@pytest.mark.long
+def test_the_ode_example(run_as_script):
+    rows = re.findall(r"^[a-z]+ +([\d.]+) +([\d.]+)$", run_as_script(EXAMPLES / "ode.py"), re.M)
+    values, errors = np.array(rows, float).T
+    assert np.all(np.abs(values - [1.0, 0.4, 0.8, 0.2]) < 3 * errors)

@@ -2,10 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jqn
 from benchmarks.problems import nist
 from examples.lennard_jones import energy
+
+pytestmark = pytest.mark.usefixtures("optimised")
 
 
 def test_a_minimum_beside_a_jump_is_a_success():

@@ -11,6 +11,8 @@ import jqn
 from examples.lennard_jones import energy
 from jqn import Status
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 BOTH = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 T = np.linspace(0, 4, 12)
 Y = 3 * np.exp(-1.3 * T) + 0.5 + 0.05 * np.cos(40 * T)

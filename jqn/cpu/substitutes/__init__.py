@@ -3,17 +3,26 @@
 They replace operations after all differentiation, so they need no derivatives.
 """
 
-from jax.extend.core import JaxprEqn
+from typing import Any
 
 from jqn.common.lapack import all_at_once
 from jqn.common.programs import Rule, Rules, types_of
+from jqn.common.unstable import JaxprEqn
 from jqn.cpu.substitutes.complexes import complex_rule
 from jqn.cpu.substitutes.factors import factor_rule
 from jqn.cpu.substitutes.products import product_rule, sum_rule
 from jqn.cpu.substitutes.scatters import scatter_rule
 from jqn.cpu.substitutes.sines import sine_rule
 
+
+def _expansion(equation: JaxprEqn) -> Rule:
+    """The plain operations of a composite one, such as `searchsorted` from JAX 0.12 on."""
+    composite: Any = equation.primitive
+    return lambda *arrays: composite.to_lojax(*arrays, **equation.params)
+
+
 _RULES: dict[str, Rules] = {
+    "call_hi_primitive": _expansion,
     **dict.fromkeys(("sin", "cos", "tan"), sine_rule),
     "cholesky": factor_rule,
     "dot_general": product_rule,

@@ -10,9 +10,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jqn.common.programs import Rule, types_of
+from jqn.common.unstable import JaxprEqn
 
 # These treat both parts alike.
 _LINEAR_NAMES = """

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn
 
 from jqn.common import linalg
 from jqn.common.lapack import unstacked
 from jqn.common.programs import Rule, types_of
+from jqn.common.unstable import JaxprEqn
 
 # Past this many rows, LAPACK is well ahead.
 MOST_ROWS = 32

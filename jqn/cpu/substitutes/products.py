@@ -6,9 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jqn.common.programs import Rule, types_of
+from jqn.common.unstable import JaxprEqn
 
 # Past this many multiplications, a library's blocked product is well ahead.
 MOST_PRODUCTS = 2**15

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jqn.common.programs import Rule
+from jqn.common.unstable import JaxprEqn
 
 
 def scatter_rule(equation: JaxprEqn) -> Rule | None:

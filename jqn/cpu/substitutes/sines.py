@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
 from jqn.common.programs import Rule, types_of
+from jqn.common.unstable import JaxprEqn
 
 
 def sine_rule(equation: JaxprEqn) -> Rule | None:

@@ -1,0 +1,93 @@
+"""Trace the user's function into an `Objective`.
+
+Every call traces the function's value, and nothing else of it is ever looked at. So a changed
+global, attribute or array is seen, and functions that trace alike are one objective.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jqn.common.programs import Program, equations, trace, with_inputs, without_arrays
+from jqn.common.unstable import Literal, ShapedArray
+from jqn.inputs.fingerprint import fingerprint, has_foreign_rule, take_out_numbers
+from jqn.inputs.mistakes import explained, read_pair, read_scalar
+from jqn.inputs.objective import Form, Objective, Output
+from jqn.inputs.skeleton import Skeleton
+from jqn.inputs.squares import SumOfSquares, plain_residuals
+from jqn.inputs.unknowns import Layout
+
+
+def trace_objective(
+    fun: Callable[..., Any], layout: Layout, args: Skeleton, shapes: list[Any], form: Form
+) -> tuple[Objective, list[Any], list[int], np.ndarray]:
+    """Trace `fun` on arguments of these `shapes`.
+
+    Returns the objective and the makings of its `params`: the arrays that `fun` closed over, the
+    places of the arguments that it uses, and its numbers.
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be a function fun(x, *args), but is a {type(fun).__name__}.")
+    squares = isinstance(fun, SumOfSquares)
+    if squares and form.value_and_grad:
+        raise TypeError("A SumOfSquares returns no gradient. Drop value_and_grad.")
+
+    inner = fun.residuals if isinstance(fun, SumOfSquares) else fun
+
+    def call(leaves: list[Array], arrays: list[Array]) -> Output:
+        found = explained(inner, layout.build(leaves), *args.fill(arrays))
+        grad = aux = None
+        if form.value_and_grad:
+            found, grad = read_pair(found, "value_and_grad", "(value, gradient)")
+            grad = layout.leaves_of(grad, "The gradient that fun returns")
+        if form.has_aux:
+            found, aux = read_pair(found, "has_aux", "(value, aux)")
+        return Output(plain_residuals(fun, found) if squares else read_scalar(found), grad, aux)  # type: ignore[arg-type]
+
+    program, closed_over = _unwrapped(*trace(call, layout.leaf_types, shapes))
+    if not all(isinstance(v.aval, ShapedArray) for v in program.jaxpr.invars):
+        raise TypeError("fun uses a mutable jax.Ref. Pass its value, ref[...], in args instead.")
+    # JAX 0.7 wraps a NumPy array in a class of its own.
+    closed_over = [v if isinstance(v, Array) else np.asarray(v) for v in closed_over]
+    program, used = _arranged(program, len(closed_over), len(layout.shapes))
+    jaxpr, numbers = take_out_numbers(program.jaxpr, layout.dtype)
+    key = fingerprint(jaxpr), jax.tree.structure(program.output)
+    objective = Objective(Program(jaxpr, program.output), key, layout, form, len(numbers))
+    packed = np.array(numbers, layout.dtype)
+    if any(map(has_foreign_rule, equations(jaxpr))) and not form.value_and_grad:
+        params = [*map(jax.typeof, closed_over), *(shapes[k] for k in used), packed]
+        gradient = jax.make_jaxpr(objective)(layout.flat_type, params)
+        objective = dataclasses.replace(objective, key=(key, fingerprint(gradient)))
+    return objective, closed_over, used, packed
+
+
+def _unwrapped(program: Program, closed_over: list[Any]) -> tuple[Program, list[Any]]:
+    """The inside of a function that is wrapped in `jax.jit`, whose arrays are then data too."""
+    jaxpr = program.jaxpr
+    if len(jaxpr.eqns) == 1 and jaxpr.eqns[0].primitive.name == "jit":
+        (call,) = jaxpr.eqns
+        if (list(call.invars), list(call.outvars)) == (list(jaxpr.invars), list(jaxpr.outvars)):
+            inner = call.params["jaxpr"]
+            return Program(without_arrays(inner), program.output), [*inner.consts, *closed_over]
+    return program, closed_over
+
+
+def _arranged(program: Program, closed_over: int, unknowns: int) -> tuple[Program, list[int]]:
+    """`program` with the unknowns first and no argument that it never reads; and the places of
+    the arguments that are left."""
+    jaxpr = program.jaxpr
+    atoms = (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))
+    read = {atom for atom in atoms if not isinstance(atom, Literal)}
+    split = closed_over + unknowns
+    arguments = jaxpr.invars[split:]
+    used = [k for k, variable in enumerate(arguments) if variable in read or jaxpr.effects]
+    invars = [
+        *jaxpr.invars[closed_over:split],
+        *jaxpr.invars[:closed_over],
+        *(arguments[k] for k in used),
+    ]
+    return Program(with_inputs(jaxpr, invars), program.output), used
