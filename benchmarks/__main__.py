@@ -14,6 +14,7 @@ from benchmarks.report import Run, Unavailable, save
 SUITES = (
     "applications",
     "fits",
+    "coverage",
     "speed",
     "startup",
     "launches",

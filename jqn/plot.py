@@ -128,7 +128,7 @@ def fit(
     """
     from scipy.special import stdtrit  # Here, since it is slow to import.
 
-    x, y = np.asarray(xdata, float), np.asarray(ydata)
+    x, y = (np.ma.filled(np.ma.asarray(v) * 1.0, np.nan) for v in (xdata, ydata))
     if fit.x.ndim != 1:
         raise ValueError("fit is a batch. Pick one: jax.tree.map(lambda rows: rows[k], fit).")
     if x.ndim != 1 or y.shape != x.shape or np.iscomplexobj(y):
@@ -148,7 +148,7 @@ def fit(
     ax.plot(x, y, "o", markersize=3.5, color="0.35", label="data")
     (line,) = ax.plot(grid, heights, label="fit")
     if np.isfinite(cov).all():
-        quantile = stdtrit(max(np.isfinite(residuals).sum() - len(cov), 1), 0.975)
+        quantile = stdtrit(max(int(fit.dof), 1), 0.975)
         half = quantile * np.sqrt(np.maximum(np.sum(slopes @ cov * slopes, axis=1), 0))
         band: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": "95% band"}
         ax.fill_between(grid, heights - half, heights + half, **band)

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 import jqn
 from benchmarks.measuring.calibration import pacemaker
-from benchmarks.measuring.timing import seconds
+from benchmarks.measuring.timing import race, seconds
 from benchmarks.problems import nist
 from benchmarks.problems.applications import Application
 from benchmarks.problems.curves import CURVES, SPOT, Curve
@@ -56,7 +56,12 @@ def measure(run: Run) -> list[Table]:
         return [speed]
     with jax.enable_x64(False):
         spot = _batch(SPOT, dataclasses.replace(run, dtype="float32"))
-    return [speed, Table("Gpufit's problem, in float32", columns, [spot]), _certified(run)]
+    return [
+        speed,
+        Table("Gpufit's problem, in float32", columns, [spot]),
+        _counts(run),
+        _certified(run),
+    ]
 
 
 def _batch(curve: Curve, run: Run) -> list[Any]:
@@ -103,6 +108,28 @@ def _batch(curve: Curve, run: Run) -> list[Any]:
         f"{settings['jqn'].rate:.1%}",
         f"{held:.1%}",
     ]
+
+
+def _counts(run: Run) -> Table:
+    """The same counts by least squares and by Poisson's likelihood, both with error bars."""
+    rows = []
+    for curve, gain in ((CURVES[0], 20), (CURVES[1], 20), (SPOT, 0.2)):
+        model = functools.partial(curve.model, jnp)
+        truth = curve.simulate(2000)[0]
+
+        def means(t: Any, *p: Array, model: Any = model, gain: float = gain) -> Array:
+            return gain * model(t, *p) + 1
+
+        counts = np.random.default_rng(0).poisson(means(curve.t, *truth.T[..., None]))
+        fit = functools.partial(
+            jqn.curve_fit, means, curve.t, counts.astype(run.dtype), curve.p0, batched=True
+        )
+        calls = {name: functools.partial(fit, likelihood=name) for name in ("normal", "poisson")}
+        normal, poisson = (1e3 * taken for taken in race(calls, run.quick).values())
+        solved = f"{np.mean(calls['poisson']().success):.1%}"
+        rows.append([curve.name, normal, poisson, poisson / normal, solved])
+    columns = ["Model", "Least squares", "Poisson", "Times as long", "Solved"]
+    return Table("Milliseconds for 2,000 fits of counts", columns, rows)
 
 
 def _certified(run: Run) -> Table:

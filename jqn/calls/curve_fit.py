@@ -1,27 +1,19 @@
 """Fit a model to one data set or to thousands, with error bars."""
 
-import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jqn.calls.batch import read_spread
 from jqn.calls.minimize import with_defaults
 from jqn.common.settings import is_traced
-from jqn.derivatives.curvature import known_covariances, scaled_to_residuals, unit_covariances
-from jqn.execution.cache import call_compiled
-from jqn.execution.run import solve
-from jqn.inputs import curves
-from jqn.inputs.problem import read_problem
-from jqn.inputs.squares import SumOfSquares
-from jqn.inputs.traces import Wrapped
-from jqn.inputs.unknowns import read_unknowns
+from jqn.fitting.counts import require_counts
+from jqn.fitting.data import Data
+from jqn.fitting.options import read_batch_axes, read_fit_options
+from jqn.fitting.problem import Likelihood, fit_curve, read_curve
+from jqn.fitting.residuals import weighted_residuals
 from jqn.results.fit import Fit
 
 Call = TypeVar("Call", bound=Callable[..., Any])
@@ -46,91 +38,93 @@ def curve_fit(
     p0: Any = None,
     sigma: Any = None,
     absolute_sigma: bool = False,
-    *,
+    check_finite: bool | None = None,
     bounds: Any = None,
+    method: Any = "lm",
+    jac: Any = None,
+    *,
+    fixed: dict[str, Any] | None = None,
+    likelihood: str = "normal",
     nan_policy: str | None = None,
     loss: str = "linear",
     f_scale: Any = 1.0,
-    method: Any = "lm",
-    batched: bool = False,
+    batched: bool | int = False,
+    x_batched: bool = False,
+    full_output: bool = False,
     **options: Any,
 ) -> Fit:
-    """Fit `model(xdata, *params)` to `ydata` by least squares, as SciPy's `curve_fit` does.
+    """Fit `model(xdata, *params)` to `ydata`, as SciPy's `curve_fit` does.
 
-    It works under `jit`, `vmap` and `grad`. The fit has `x`, `cov`, `stderr`, `residuals`,
-    `success` and `result`. It also unpacks as `popt, pcov`, which raises RuntimeError if a lone
-    fit failed.
+    It works under `jit`, `vmap` and `grad`. The fit has `params`, `errors`, `cov`, `residuals`,
+    `success` and measures of its goodness. It also unpacks as `popt, pcov`, which raises
+    RuntimeError if a lone fit failed.
 
     Args:
         model: written with `jax.numpy`.
-        xdata: the predictor, or a row for each of several. All data sets share it.
-        ydata: the data; with `batched`, one data set in each row.
-        p0: the start; by default 1 for each parameter, or a point inside `bounds`.
+        xdata: the predictor, or a row for each of several.
+        ydata: the data. A point that is masked here, in `xdata` or in `sigma` is omitted.
+        p0: the start: a number for each parameter, or a dict by name. By default it is 1, or a
+            point inside `bounds`.
         sigma: the error of `ydata`: a number, a standard deviation for each point, or a
-            covariance matrix. With `batched`, `p0` and the deviations may have rows too.
+            covariance matrix. An infinite deviation gives its point no weight.
         absolute_sigma: take `sigma` as it is. By default it is scaled to match the residuals.
-        bounds: `(lower, upper)`, each a number or one for each parameter.
+        check_finite: if False, NaN or infinity in the data fails the fit, and raises nothing.
+        bounds: `(lower, upper)`, each a number or one for each parameter; or a dict with a
+            `(lower, upper)` for each name.
+        method: any of jqn's. SciPy's "trf" and "dogbox" mean "lm", which takes bounds here.
+        jac: has no effect, since jqn differentiates the model.
+        fixed: a dict of the parameters to hold, with their values.
+        likelihood: "normal" for least squares, or "poisson" for counts.
         nan_policy: "omit" skips points with a NaN, and "raise" refuses them. By default a lone
             data set is refused, and in a batch its row fails.
-        loss: and `f_scale`, as for `jqn.SumOfSquares`.
-        method: any of jqn's. SciPy's "trf" and "dogbox" mean "lm", which takes bounds here.
-        batched: fit each row of `ydata`.
-        **options: those of `minimize`, or with `batched` of `minimize_batch`.
+        loss: as for `jqn.SumOfSquares`.
+        f_scale: as for `jqn.SumOfSquares`.
+        batched: the number of leading axes of `ydata` that run over data sets; True is 1. Starts,
+            bounds, fixed values and `sigma` may have those axes too.
+        x_batched: whether `xdata` has them too. With one batch axis, `xdata`, `ydata` and `sigma`
+            may then be lists of rows of unequal length.
+        full_output: return SciPy's `popt, pcov, infodict, mesg, ier` for a lone fit.
+        **options: those of `minimize`, or with `batched` of `minimize_batch`. Here `ftol`, `xtol`
+            and `gtol` are relative, as in SciPy's `curve_fit`.
 
     Example:
         >>> def line(t, level, slope):
         ...     return level + slope * t
-        >>> print(jqn.curve_fit(line, [0, 1, 2, 3], [1.0, 3.5, 4.5, 7.0], gtol=1e-4))
-        Converged: no gradient entry exceeds gtol.
-        parameter  value  error
-        level       1.15  0.397
-        slope        1.9  0.212
+        >>> print(jqn.curve_fit(line, [0, 1, 2, 3], [1.0, 3.5, 4.5, 7.0], fixed={"level": 1}))
+        Converged: the measured curvature leaves nothing to gain.
+        parameter    value  error
+        level            1      0  fixed
+        slope      1.96429  0.107
+        dof 3, chisqr 0.48214, redchi 0.16071, aic -6.4632, bic -7.0769, rsquared 0.97394
     """
-    if options.pop("full_output", False):
-        raise TypeError("curve_fit takes no full_output. Read fit.residuals and fit.result.")
-    options = curves.read_fit_options(method, options)
+    options = read_fit_options(method, options)
     spread = read_spread(*(options.pop(name, None) for name in ("mesh", "workers", "lanes")))
-    bounds, y = curves.read_sides(bounds), curves.read_ydata(ydata, batched)
-    start, names = curves.read_start(model, p0, bounds, y, batched)
-    data = curves.read_data(xdata, y, sigma, nan_policy, batched, start.dtype)
-    omit = nan_policy == "omit"
-    fun = SumOfSquares(Wrapped(curves.Residuals(omit), model), loss, f_scale)
-    axes = None, 0, 0 if data.sigma is not None and data.sigma.ndim == y.ndim else None, None
-    options = with_defaults(options | {"bounds": bounds, "has_aux": True})
-    problem, rows = read_problem(
-        fun, *read_unknowns(start, "p0", batched), tuple(data), options, axes
+    axes = read_batch_axes(batched, x_batched, likelihood)
+    if full_output and axes:
+        raise TypeError("full_output is for a lone fit. Read fit.residuals and fit.result.")
+    curve = read_curve(
+        model,
+        (xdata, ydata, sigma),
+        p0,
+        bounds,
+        fixed,
+        axes,
+        x_batched=bool(x_batched),
+        nan_policy=nan_policy,
+        check_finite=check_finite is None or bool(check_finite) or nan_policy == "raise",
     )
-    result = solve(problem, rows, spread if batched else read_spread())
-    unit: Any = result.hess_inv
-    inputs = problem.objective, rows.params, problem.params, result.x
-    if not problem.options.solver["method"].needs_jacobian:
-        unit = call_compiled(unit_covariances, *inputs)
-    elif is_traced(unit, result.x):
-        unit = known_covariances(*inputs, unit)
-    cov = unit
-    if not absolute_sigma:
-        cov = _scaled(unit, result.fun, result.aux, problem.objective.residual_count, omit)
-    _warn_of_underflow(cov, result.fun)
-    return Fit(cov, result.aux, dataclasses.replace(result, aux=None), names)
+    if likelihood == "poisson":
+        require_counts(curve.data, loss, bool(axes))
+    errors = Likelihood(likelihood, loss, f_scale, absolute_sigma)
+    fit = fit_curve(curve, errors, with_defaults(options), spread if axes else read_spread())
+    return _as_scipy_returns(fit, curve.data) if full_output else fit
 
 
-def _warn_of_underflow(cov: Array, cost: Array) -> None:
-    if is_traced(cov) or not cov.is_fully_addressable:
-        return
-    if np.any((np.diagonal(np.asarray(cov), 0, -2, -1) == 0).T & (np.asarray(cost) > 0)):
-        warnings.warn(
-            f"A variance is below the range of {cov.dtype}, so its error shows as 0. Fit that "
-            "parameter in smaller units, or use float64.",
-            RuntimeWarning,
-            stacklevel=4,
+def _as_scipy_returns(fit: Fit, data: Data) -> Any:
+    weighted = -weighted_residuals(fit.residuals, data)
+    if is_traced(weighted, data.omitted):
+        raise TypeError(
+            "full_output holds text, so use it outside jit. Inside, keep the fit whole."
         )
-
-
-@functools.partial(jax.jit, static_argnames=("count", "omit"))
-def _scaled(unit: Array, cost: Array, gaps: Array, count: Any, omit: bool) -> Array:
-    def of_one(unit: Array, cost: Array, gaps: Array) -> Array:
-        # A complex point has two residuals.
-        omitted = jnp.sum(jnp.isnan(gaps)) * (count // gaps.size) if omit else 0
-        return scaled_to_residuals(unit, cost, count - omitted)
-
-    return (jax.vmap(of_one) if cost.ndim else of_one)(unit, cost, gaps)
+    kept = np.ravel(weighted) if data.omitted is None else np.asarray(weighted)[~data.omitted]
+    return *fit, {"nfev": int(fit.result.nfev), "fvec": kept}, fit.result.message, 1

@@ -167,7 +167,7 @@ def _update(
         *saved[4:],
     )
     solver, x = problem.solver, problem.flat_x0
-    # Programs for optax pass a complex gradient conjugated or not, and LM needs more than it.
+    # Evaluate anew: callers differ on conjugating a complex gradient, and LM needs the Jacobian.
     if solver.method.needs_jacobian or any(layout.is_complex):
         here = solver.oracle.evaluate(x)
     else:

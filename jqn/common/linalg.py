@@ -96,15 +96,20 @@ def inverse_root(columns: Array, units: Array, damping: Any) -> Array:
 
 def inverse_gram(columns: Array, eps: float) -> Array:
     """`(AᵀA)⁻¹`, with infinities for each column that the others can make up to rounding."""
-    units = lengths_of(lax.stop_gradient(columns))
-    units = divide(1, units)
+    inverse, units, dependent = scaled_inverse_gram(columns, eps)
+    return with_infinities(units[:, None] * inverse * units[None, :], dependent)
+
+
+def scaled_inverse_gram(columns: Array, eps: float) -> tuple[Array, Array, Array]:
+    """That inverse for columns of unit length, the factors that make them so, and which of the
+    columns are dependent."""
+    units = divide(1, lengths_of(lax.stop_gradient(columns)))
     # Damping at the level of rounding makes the inverse exist, and shows in the entries that
     # depend on it.
     ridge = ROUNDING_UNITS * eps
     W = inverse_root(columns, units, ridge**2)
     inverse = dot(W.T, W)
-    dependent = jnp.sum((ridge * inverse) ** 2, axis=1) > jnp.sum(W**2, axis=0) / 10
-    return with_infinities(units[:, None] * inverse * units[None, :], dependent)
+    return inverse, units, jnp.sum((ridge * inverse) ** 2, axis=1) > jnp.sum(W**2, axis=0) / 10
 
 
 def with_infinities(covariance: Array, undetermined: Array) -> Array:

@@ -86,8 +86,10 @@ def central_differences(fun: Callable[[Array], Array], x: Array) -> Array:
         ladders = found.reshape(2, len(factors), -1)
         longer, shorter = ladders[:, :-1], ladders[:, 1:]
         gaps = jnp.max(jnp.abs(longer - shorter), -1) / jnp.max(jnp.abs(longer), -1)
-        # A step too short to change anything gives 0/0. If all do, the last of them says 0.
-        gaps = jnp.where(jnp.isnan(gaps), jnp.inf, gaps).ravel()[::-1]
+        # A step too short to change anything gives 0/0. A step that changes only some results may
+        # agree with its neighbour exactly, so among good steps the later ones win.
+        gaps = jnp.where(jnp.isnan(gaps), jnp.inf, jnp.maximum(gaps, epsilon(x) ** 0.5))
+        gaps = gaps.ravel()[::-1]
         return shorter.reshape(-1, *found.shape[1:])[::-1][jnp.argmin(gaps)]
 
     return lax.map(by_entry, jnp.arange(x.size))

@@ -86,7 +86,7 @@ def define_primitive(
 
     primitive = kind(name)
     primitive.multiple_results = True
-    # JAX would ask it to expand any composite operation that it holds. `lower_fun` does that.
+    # Otherwise JAX asks it to expand composite operations within it, which `lower_fun` does anyway.
     primitive.is_high = lambda *_, **__: False
     primitive.def_impl(run)
     primitive.def_abstract_eval(types)

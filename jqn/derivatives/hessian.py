@@ -31,7 +31,7 @@ class Stationary(NamedTuple):
     eps: float  # their relative error
 
     def product(self, step: Array | None = None) -> Operator:
-        """By the Hessian at x or after a `step`, which is the identity in the other unknowns."""
+        """v ↦ ∇²f·v at x, or at x + `step`. In the active set the Hessian is the identity."""
         x = self.x if step is None else self.project(self.x + step)
         product = hessian_operator(self.gradient, x, self.mode)
         return lambda v: jnp.where(self.free, product(jnp.where(self.free, v, 0)), v)
@@ -44,15 +44,18 @@ class Stationary(NamedTuple):
     def grad(self) -> Array:
         return jnp.where(self.free, self.gradient(self.x), 0)
 
-    def is_stable(self, solve: Operator, load: Array) -> Array:
+    def is_stable(self, solve: Operator, rhs: Array) -> Array:
         """Whether one more Newton step would change the least curvature by under a quarter.
 
-        Solving for an arbitrary `load` brings out the direction of least curvature.
+        Solving for an arbitrary `rhs` brings out the direction of least curvature.
         """
-        softest = solve(load)
-        load, softest = (divide(v, max_norm(softest)) for v in (load, softest))
-        # At x the Hessian takes `softest` back to `load`, which saves a product.
-        here, there = dot(softest, load), dot(softest, self.product(-solve(self.grad))(softest))
+        least_curved = solve(rhs)
+        rhs, least_curved = (divide(v, max_norm(least_curved)) for v in (rhs, least_curved))
+        # At x the Hessian takes `least_curved` back to `rhs`, which saves a product.
+        here, there = (
+            dot(least_curved, rhs),
+            dot(least_curved, self.product(-solve(self.grad))(least_curved)),
+        )
         return jnp.abs(there - here) <= here / 4
 
 
@@ -64,24 +67,24 @@ class Inverse(NamedTuple):
     sound: Array
 
 
-def invert(point: Stationary, sample_load: Callable[[], Array]) -> Inverse:
-    """The inverse if the Hessian is positive definite beyond rounding, or else that for a ridge.
+def invert(point: Stationary, sample_rhs: Callable[[], Array]) -> Inverse:
+    """The inverse if the Hessian is positive definite beyond rounding, or else a pseudo-inverse.
 
-    On a ridge of minima, the move along the ridge is arbitrary. Reverse mode has an answer for a
-    cotangent that ignores that move, and forward mode for each unknown that takes no part in it.
-    The ridge must also outlast a change in the parameters: `sample_load` gives the change in the
-    gradient for an arbitrary one.
+    A ridge is a set of minima that are not isolated, and the move along it is arbitrary.
+    Reverse mode has an answer for a cotangent that ignores that move, and forward mode for each
+    unknown that takes no part in it. The ridge must also outlast a change in the parameters:
+    `sample_rhs` gives the change in the gradient for an arbitrary one.
     """
-    load = jnp.where(point.free, irregular(point.x), 0)
+    rhs = jnp.where(point.free, irregular(point.x), 0)
     if point.x.size <= MAX_DIRECT_SIZE:
         hessian = point.hessian()
         solve, definite = _by_cholesky(hessian, point.eps)
-        regular = definite & point.is_stable(solve, load)
-        ridge = _ridge_by_eigenvalues(point, hessian, sample_load, ~regular)
+        regular = definite & point.is_stable(solve, rhs)
+        ridge = _ridge_by_eigenvalues(point, hessian, sample_rhs, ~regular)
     else:
         solve = _by_cg(point.product(), point.x, point.eps**1.5)
-        regular = point.is_stable(solve, load)
-        ridge = _ridge_by_cg(point, lambda: sample_load() + point.product()(load), ~regular)
+        regular = point.is_stable(solve, rhs)
+        ridge = _ridge_by_cg(point, lambda: sample_rhs() + point.product()(rhs), ~regular)
 
     def either(on_ridge: Operator) -> Operator:
         return lambda b: jnp.where(
@@ -104,7 +107,7 @@ def _by_cholesky(hessian: Array, eps: float) -> tuple[Operator, Array]:
 
 
 def _ridge_by_eigenvalues(
-    point: Stationary, hessian: Array, sample_load: Callable[[], Array], wanted: Array
+    point: Stationary, hessian: Array, sample_rhs: Callable[[], Array], wanted: Array
 ) -> Inverse:
     """The pseudo-inverse of the Hessian, scaled to a unit diagonal."""
     scale = unit_diagonal_scale(hessian)
@@ -120,7 +123,7 @@ def _ridge_by_eigenvalues(
         ridge = jnp.where(flat, found.axes, 0)
         sound = jnp.all(flat | ((found.curvatures > 0) & ~found.unstable))
         root = jnp.where(flat | ~sound, 0, found.axes * lax.rsqrt(found.curvatures))
-        return root, ridge, sound & ignores(ridge, sample_load())
+        return root, ridge, sound & ignores(ridge, sample_rhs())
 
     blank = jnp.zeros_like(hessian)
     root, ridge, sound = when(in_any_lane(wanted), factor, (blank, blank, jnp.zeros_like(wanted)))
@@ -136,13 +139,13 @@ def _ridge_by_eigenvalues(
     )
 
 
-def _ridge_by_cg(point: Stationary, sample_load: Callable[[], Array], wanted: Array) -> Inverse:
+def _ridge_by_cg(point: Stationary, sample_rhs: Callable[[], Array], wanted: Array) -> Inverse:
     """Conjugate gradients converge on a singular system just if its right side ignores the ridge.
     They do not find the ridge itself, so forward mode has no answer."""
     solve = _by_cg(point.product(), point.x, point.eps)
 
     def is_sound() -> Array:
-        return jnp.all(jnp.isfinite(solve(jnp.where(wanted, sample_load(), 0))))
+        return jnp.all(jnp.isfinite(solve(jnp.where(wanted, sample_rhs(), 0))))
 
     sound = when(in_any_lane(wanted), is_sound, jnp.zeros_like(wanted))
     return Inverse(lambda b: jnp.where(jnp.any(b != 0), jnp.nan, b), solve, sound)

@@ -51,11 +51,13 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Poin
         hessian_eps(objective, fixed_x, fixed_params),
     )
 
-    def sample_load() -> Array:
+    def sample_rhs() -> Array:
         dots = {k: _arbitrary_change(fixed_params[k]) for k in moving}
-        return _mask(fixed.free, _push(objective, "grad", fixed_x, fixed_params, None, dots))
+        bounds_move = any(map(is_live, jax.tree.leaves(tangents[1])))
+        x_dot = _mask(~free, _arbitrary_change(fixed_x)) if bounds_move else None
+        return _mask(fixed.free, _push(objective, "grad", fixed_x, fixed_params, x_dot, dots))
 
-    inverse = invert(fixed, sample_load)
+    inverse = invert(fixed, sample_rhs)
     regular = success & inverse.sound
 
     def push(part: str, x_dot: Array | None) -> PyTree:
@@ -72,20 +74,21 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Poin
     )
     x_dot = active_dot + _mask(moved.free, free_dot)
 
-    def vouch(sound: Array, tangent: Array) -> Array:
+    def nan_if_unsound(sound: Array, tangent: Array) -> Array:
+        """`tangent` if it is `sound`. Else NaN, or 0 if no input moves or no cotangent arrives."""
         if tangent.dtype == jax.dtypes.float0:
             return tangent
-        spoilt = sum(jnp.sum(_nan_unless(sound, v)).real.astype(tangent.dtype) for v in live)
-        return _mask(sound, tangent) + _nan_unless(sound, jnp.broadcast_to(spoilt, tangent.shape))
+        nans = sum(jnp.sum(_nan_unless(sound, v)).real.astype(tangent.dtype) for v in live)
+        return _mask(sound, tangent) + _nan_unless(sound, jnp.broadcast_to(nans, tangent.shape))
 
     return point, Point(
-        x=vouch(regular, x_dot),
+        x=nan_if_unsound(regular, x_dot),
         # The envelope theorem needs no Hessian, so this holds where that is singular too.
-        value=vouch(success, push("value", bound_dot)),
-        grad=vouch(
+        value=nan_if_unsound(success, push("value", bound_dot)),
+        grad=nan_if_unsound(
             regular, jnp.zeros_like(x) if box is None else _mask(~free, push("grad", x_dot))
         ),
-        aux=jax.tree.map(functools.partial(vouch, regular), push("aux", x_dot)),
+        aux=jax.tree.map(functools.partial(nan_if_unsound, regular), push("aux", x_dot)),
     )
 
 
@@ -134,14 +137,14 @@ def _active_tangent(box: Box | None, box_dot: PyTree, point: Point) -> tuple[Arr
 
 
 def _mask(keep: Array, tangent: Array) -> Array:
-    """A select, and no product: transposed, it also stops the NaNs of a failed lane."""
+    """By `where`, since 0·NaN is NaN, in the transpose too."""
     return jnp.where(keep, tangent, jnp.zeros_like(tangent))
 
 
 def _nan_unless(sound: Array, tangent: Array) -> Array:
-    """0, but NaN for each entry of an unsound lane that is not 0.
+    """0, but NaN for each entry of an unsound run that is not 0.
 
-    A product with NaN would spoil lanes that a user masked out, and through them any shared
+    A product with NaN would spoil runs that a user masked out, and through them any shared
     argument. As the solver of a linear system, JAX transposes this map to itself.
     """
 

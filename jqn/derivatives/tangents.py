@@ -24,9 +24,9 @@ def tangent_by_any_mode(
 
     def of_input(k: int, value: Array) -> list[Array]:
         found = fun([*primals[:k], value, *primals[k + 1 :]])
-        return list(filter(_is_smooth, jax.tree.leaves(found)))
+        return list(filter(_is_inexact, jax.tree.leaves(found)))
 
-    parts = [[jnp.zeros(v.shape, v.dtype) for v in filter(_is_smooth, jax.tree.leaves(output))]]
+    parts = [[jnp.zeros(v.shape, v.dtype) for v in filter(_is_inexact, jax.tree.leaves(output))]]
     if parts[0]:
         parts += [
             _along_one(functools.partial(of_input, k), primal, tangent)
@@ -35,7 +35,7 @@ def tangent_by_any_mode(
         ]
     sums = (functools.reduce(jnp.add, terms) for terms in zip(*parts, strict=True))
     return jax.tree.map(
-        lambda v: next(sums) if _is_smooth(v) else np.zeros(v.shape, jax.dtypes.float0), output
+        lambda v: next(sums) if _is_inexact(v) else np.zeros(v.shape, jax.dtypes.float0), output
     )
 
 
@@ -44,7 +44,7 @@ def is_live(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def _is_smooth(leaf: Array) -> bool:
+def _is_inexact(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
@@ -63,10 +63,12 @@ def _along_one(fun: Leaves, primal: Array, tangent: Array) -> list[Array]:
     forward, reverse = has_forward_mode(fun, primal), has_reverse_mode(fun, primal)
     if forward:
         return push(tangent) if reverse else _with_transpose(push, tangent)
-    if reverse and all(is_traceable(f, primal) for f in (transposed_pull, _back(transposed_pull))):
+    if reverse and all(
+        is_traceable(f, primal) for f in (transposed_pull, _then_transposed(transposed_pull))
+    ):
         return transposed_pull(tangent)
     if reverse:
-        # A pass for each result. The rule cannot be transposed, as when it holds a loop.
+        # The VJP cannot be transposed, as when it holds a loop, so form J a row at a time.
         jacobians = jax.jacrev(fun)(primal)
         return [_contract(J, tangent.astype(J.dtype), tangent.ndim) for J in jacobians]
     count = len(jax.eval_shape(fun, primal))
@@ -74,7 +76,7 @@ def _along_one(fun: Leaves, primal: Array, tangent: Array) -> list[Array]:
     return [_contract(tangent.ravel().astype(J.dtype), J, 1) for J in jacobians]
 
 
-def _back(linear: Leaves) -> Callable[[Array], PyTree]:
+def _then_transposed(linear: Leaves) -> Callable[[Array], PyTree]:
     return lambda v: jax.linear_transpose(linear, v)(linear(v))
 
 

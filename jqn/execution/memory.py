@@ -10,7 +10,7 @@ from jqn.execution.stages import Stages
 
 
 def require_room(stages: Stages, kept: Sequence[int] | None, count: Any, memory: float) -> None:
-    """Check the least that `count` runs need: one method's memory, and the `kept` results."""
+    """Check the least that `count` runs need: one method's memory, or the `kept` results."""
     results = jax.tree.leaves(stages.conclude.program.output)
     each = bytes_of(results if kept is None else [results[k] for k in kept])
     runs = count if isinstance(count, int) else 1
@@ -20,7 +20,7 @@ def require_room(stages: Stages, kept: Sequence[int] | None, count: Any, memory:
             f"This call needs {max(each * runs, method) / 1e9:,.1f} GB, but the machine allows "
             f"{memory / 1e9:,.1f} GB. The method keeps {method:,} bytes, and the results are "
             f"{runs:,} × {each:,} bytes. Lower history or the method's memory, take fewer starts "
-            'at once, or use method="lbfgs", which returns no hess_inv.'
+            'at once, or trade a dense method, with its hess_inv, for method="lbfgs".'
         )
 
 

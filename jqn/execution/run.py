@@ -185,7 +185,5 @@ class _Call(NamedTuple):
 def _differentiable(problem: Problem, result: Result) -> Result:
     """`result` with its implicit derivatives."""
     point = Point(result.x, result.fun, result.jac, result.aux)
-    point = attach(
-        problem.objective, problem.params, problem.options.solver["box"], point, result.status
-    )
+    point = attach(problem.objective, problem.params, problem.box, point, result.status)
     return dataclasses.replace(result, x=point.x, fun=point.value, jac=point.grad, aux=point.aux)

@@ -1,8 +1,6 @@
 """Bounds as users write them, checked and flattened."""
 
 import math
-import sys
-import traceback
 import warnings
 from typing import Any, NamedTuple
 
@@ -12,6 +10,7 @@ import numpy as np
 
 from jqn.common.numerics import PyTree
 from jqn.common.settings import is_traced
+from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.skeleton import is_array
 from jqn.inputs.unknowns import Layout, is_typed_out
 from jqn.solver.box import Box
@@ -46,7 +45,7 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
             warnings.warn(
                 "bounds is two arrays, which are read as one (low, high) pair for each unknown. "
                 "If they are the lower and the upper bounds, pass jqn.Bounds(lower, upper).",
-                stacklevel=_depth_of_caller(),
+                stacklevel=depth_of_caller(),
             )
         lower = [-math.inf if low is None else low for low, _ in bounds]
         upper = [math.inf if high is None else high for _, high in bounds]
@@ -104,13 +103,6 @@ def shape_of_box(bounds: Any) -> PyTree:
         lambda limit: jnp.zeros(limit.shape, limit.dtype if limit.dtype == np.float32 else float),
         finer,
     )
-
-
-def _depth_of_caller() -> int:
-    """The `stacklevel` of the first caller outside jqn."""
-    frames = traceback.walk_stack(sys._getframe(1))
-    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
-    return next((depth for depth, name in enumerate(packages, 1) if name != "jqn"), 1)
 
 
 def _is_pair(entry: Any) -> bool:

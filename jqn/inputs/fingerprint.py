@@ -23,6 +23,7 @@ from jqn.common.unstable import Jaxpr, JaxprEqn, Literal, Var
 MOST_NUMBERS = 64
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_JQN_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # These hold a function's own derivative rule, as Python code that is made anew at each trace.
 _RULE_PARAMS = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
 
@@ -66,10 +67,11 @@ def take_out_numbers(jaxpr: Jaxpr, dtype: Any) -> tuple[Jaxpr, list[Any]]:
 
 
 def has_foreign_rule(equation: JaxprEqn) -> bool:
-    """Whether it has a derivative rule from outside JAX, which may read more than it does."""
+    """Whether it has a derivative rule from outside JAX and jqn, which may read other data."""
     if equation.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
         return False
-    return _JAX_FOLDER not in (equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or "")
+    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
+    return _JAX_FOLDER not in source and _JQN_FOLDER not in source
 
 
 def fingerprint(value: Any, depth: int = 0) -> Hashable:

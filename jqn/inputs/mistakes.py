@@ -2,6 +2,8 @@
 
 import difflib
 import inspect
+import sys
+import traceback
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -53,6 +55,13 @@ def explained(fun: Callable[..., Any], x: Any, *args: Any, name: str = "fun") ->
             f"{name} is called as {name}(x, *args) with {len(args)} in args, but {error}. Keep "
             "all unknowns in its first argument, and pass the others as args=(first, second)."
         ) from error
+
+
+def depth_of_caller() -> int:
+    """The `stacklevel` that points a warning at the user's call."""
+    frames = traceback.walk_stack(sys._getframe(1))
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames]
+    return next((depth for depth, name in enumerate(packages, 1) if name != "jqn"), 1)
 
 
 def _takes(fun: Callable[..., Any], count: int) -> bool:

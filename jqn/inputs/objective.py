@@ -21,7 +21,7 @@ from jqn.solver.point import Oracle, Point
 
 # A Hessian-vector product compiles an objective twice more. Past this many operations in it, that
 # wait outweighs the product's accuracy.
-MOST_FOR_PRODUCTS = 500
+MAX_OPERATIONS_FOR_PRODUCTS = 500
 # Operations that may have only one mode of differentiation, or none.
 _RESTRICTIVE = (
     "while",
@@ -104,23 +104,28 @@ class Objective:
 
     def __call__(self, x: Array, params: list[Array], linearise: bool = False) -> Point:
         """The value and gradient; and if asked, the residuals with their Jacobian."""
-        return self._guarded(self._linearise if linearise else self._differentiate)(x, params)
+        return self._unbatched_factors(self._linearise if linearise else self._differentiate)(
+            x, params
+        )
 
     def value_and_aux(self, x: Array, params: list[Array]) -> tuple[Array, PyTree]:
         """Those two, without a derivative."""
-        value, output = self._guarded(self._value)(x, params)
+        value, output = self._unbatched_factors(self._value)(x, params)
         return value, output.aux
 
     def hessian_mode(self, x: Array, params: list[Array]) -> str:
         """How the gradient can be differentiated: "forward", "reverse" or "differences"."""
-        mode = self._once("second", lambda: hessian_mode(lambda x: self(x, params).grad, x))
-        return mode or "forward"
+        return self._once(
+            "second", lambda: hessian_mode(lambda x: self(x, params).grad, x), "forward"
+        )
 
     def oracle(self, params: list[Array], linearise: bool) -> Oracle:
         """What the solver may ask."""
         return Oracle(
             lambda x: self._traced_once(x, params, linearise),
-            lambda x: self._guarded(functools.partial(self._linearise, limits=False))(x, params),
+            lambda x: self._unbatched_factors(functools.partial(self._linearise, limits=False))(
+                x, params
+            ),
             lambda x: self._value_traced_once(x, params),
             lambda x: self._hessian_operator(x, params),
         )
@@ -131,20 +136,25 @@ class Objective:
 
     @functools.cached_property
     def _value_traced_once(self) -> Callable[..., Array]:
-        return jax.jit(self._guarded(lambda x, params: self._value(x, params)[0]))
+        return jax.jit(self._unbatched_factors(lambda x, params: self._value(x, params)[0]))
 
     def _hessian_operator(self, x: Array, params: list[Array]) -> Callable[[Array], Array] | None:
         """None if there is no second derivative, or compiling it would take long."""
         jaxpr = self.program.jaxpr
         opaque = self._holds("while", "custom_vjp", "pure_callback", "ffi_call", "jqn_runs")
-        if opaque or jaxpr.effects or sum(1 for _ in equations(jaxpr)) > MOST_FOR_PRODUCTS:
+        if (
+            opaque
+            or jaxpr.effects
+            or sum(1 for _ in equations(jaxpr)) > MAX_OPERATIONS_FOR_PRODUCTS
+        ):
             return None
         try:
             return jax.linearize(lambda x: self._traced_once(x, params, False).grad, x)[1]
         except (NotImplementedError, TypeError, ValueError):
             return None
 
-    def _guarded(self, evaluate: Callable[..., Any]) -> Callable[..., Any]:
+    def _unbatched_factors(self, evaluate: Callable[..., Any]) -> Callable[..., Any]:
+        """Batched factorisations can deadlock a CPU: see `common/lapack.py`."""
         jaxpr = self.program.jaxpr
         return one_at_a_time(evaluate) if factorises(jaxpr) and not jaxpr.effects else evaluate
 
@@ -164,7 +174,7 @@ class Objective:
         if self.form.value_and_grad:
             value, output = value_at(x)
             grad = self.layout.join(conjugates(output.grad or []))
-        elif self.form.forward or (self.form.forward is None and self._lacks_reverse(value_at, x)):
+        elif self._goes_forward(lambda x: value_at(x)[0], x):
             value, grad, output = _forward(value_at, x)
         else:
             try:
@@ -178,14 +188,18 @@ class Objective:
                 ) from None
         return Point(self.layout.rounded(x), value, grad, output.aux)
 
-    def _lacks_reverse(self, value_at: Callable[[Array], Any], x: Array) -> bool:
-        return self._once("reverse", lambda: not has_reverse_mode(lambda x: value_at(x)[0], x))
+    def _goes_forward(self, value: Callable[[Array], Array], x: Array) -> bool:
+        if self.form.forward is None:
+            return self._once("reverse", lambda: not has_reverse_mode(value, x))
+        return self.form.forward and not self._once(
+            "forward", lambda: not has_forward_mode(value, x)
+        )
 
-    def _once(self, question: str, answer: Callable[[], Any]) -> Any:
-        """The answer about a mode, which takes a trace to find; False if no mode can be lacking."""
+    def _once(self, question: str, answer: Callable[[], Any], default: Any = False) -> Any:
+        """The answer about a mode, which takes a trace; `default` if no mode can be lacking."""
         if self.may_lack_a_mode and question not in self._answers:
             self._answers[question] = answer()
-        return self._answers.get(question, False)
+        return self._answers.get(question, default)
 
     @functools.cached_property
     def _answers(self) -> dict[str, Any]:
@@ -198,8 +212,8 @@ class Objective:
             columns = jax.vmap(pull, out_axes=1)(jnp.eye(residuals.size, dtype=x.dtype))[0]
         else:
             program = self.program.rewritten(limit_rule) if limits else self.program
-            guarded = dataclasses.replace(self, program=program)
-            residuals, columns, output = _forward(lambda x: guarded._output(x, params), x)
+            with_limits = dataclasses.replace(self, program=program)
+            residuals, columns, output = _forward(lambda x: with_limits._output(x, params), x)
         value, grad = half_square(residuals), dot(columns, residuals)
         return Point(self.layout.rounded(x), value, grad, output.aux, residuals, columns)
 

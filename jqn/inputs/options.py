@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jqn.common.settings import is_traced, look_up, require, require_count
-from jqn.inputs.bounds import read_box
 from jqn.inputs.objective import Form
 from jqn.inputs.unknowns import Layout
 from jqn.methods import METHODS, Method
@@ -73,7 +72,6 @@ def read_options(layout: Layout, options: dict[str, Any]) -> Options:
     solver = {
         "method": method,
         "search": search,
-        "box": read_box(given.bounds, layout),
         **{name: read_tolerance(name, options[name]) for name in ("gtol", "xtol", "ftol")},
         "maxiter": maxiter,
         "maxfev": np.int32(unroll) if unroll else maxfev,

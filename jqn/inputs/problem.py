@@ -11,6 +11,7 @@ from jax import Array
 
 from jqn.common.numerics import PyTree
 from jqn.inputs.arguments import read_args, read_axes, readings
+from jqn.inputs.bounds import read_box
 from jqn.inputs.objective import Form, Objective, conjugates
 from jqn.inputs.options import Options, read_options
 from jqn.inputs.skeleton import shape_of, take_apart, varies
@@ -22,6 +23,7 @@ from jqn.methods import LevenbergMarquardt, Method
 from jqn.methods.base import MAX_DENSE_SIZE
 from jqn.results.result import Result
 from jqn.results.state import SolverState
+from jqn.solver.box import Box
 from jqn.solver.parts import Solver
 from jqn.solver.rounding import Precision
 
@@ -35,6 +37,7 @@ class Problem(NamedTuple):
     x0: list[Array]
     params: list[Array]
     state: SolverState | None
+    box: Box | None
     objective: Objective
     options: Options
 
@@ -48,7 +51,7 @@ class Problem(NamedTuple):
         settings = _cast(self.options.solver, objective.layout.dtype)
         oracle = objective.oracle(self.params, settings["method"].needs_jacobian)
         precision = Precision(objective.x_eps, objective.value_eps)
-        solver = Solver(oracle, precision, warm=self.state is not None, **settings)
+        solver = Solver(oracle, precision, box=self.box, warm=self.state is not None, **settings)
         options = self.options
         watched = options.callback is not None or options.keep_state or solver.history
         plain = solver.by_default and options.default_search and solver.box is None
@@ -71,11 +74,13 @@ class Batched(NamedTuple):
     x0: bool = False
     params: tuple[bool, ...] = ()
     state: bool = False
+    box: bool = False
 
     def of_arrays(self, problem: Problem, count: int) -> tuple[bool, ...]:
         """The same for each of the `count` arrays that `take_apart` finds in `problem`."""
         rows = (*[self.x0] * len(problem.x0), *self.params)
         rows += (self.state,) * len(jax.tree.leaves(problem.state))
+        rows += (self.box,) * len(problem.box or ())
         return rows + (False,) * (count - len(rows))
 
 
@@ -98,12 +103,13 @@ def read_problem(
     """The problem, from a value for each option of `minimize`."""
     count = x0[0].shape[0] if x0[0].ndim > len(layout.shapes[0]) else None
     checked = read_options(layout, options)
+    box = read_box(options["bounds"], layout)
     objective, params, batched = read_objective(fun, layout, args, checked.form, args_axes, count)
     _check_devices_agree(objective, x0)
     if (method := checked.solver["method"]).needs_jacobian:
         _require_jacobian(method, layout.size, objective.residual_count)
     state, state_rows = read_state(options["state"], layout, checked, count)
-    problem = Problem(x0, params, state, objective, checked)
+    problem = Problem(x0, params, state, box, objective, checked)
     return problem, Batched(count is not None, batched, state_rows)
 
 

@@ -1,6 +1,6 @@
 """Trace the user's function into an `Objective`.
 
-Every call traces the function's value, and nothing else of it is ever looked at. So a changed
+Every call traces the function, and never looks at the Python object itself. So a changed
 global, attribute or array is seen, and functions that trace alike are one objective.
 """
 
@@ -59,6 +59,7 @@ def trace_objective(
     objective = Objective(Program(jaxpr, program.output), key, layout, form, len(numbers))
     packed = np.array(numbers, layout.dtype)
     if any(map(has_foreign_rule, equations(jaxpr))) and not form.value_and_grad:
+        # Such a rule may read what the value does not, so the key covers the gradient too.
         params = [*map(jax.typeof, closed_over), *(shapes[k] for k in used), packed]
         gradient = jax.make_jaxpr(objective)(layout.flat_type, params)
         objective = dataclasses.replace(objective, key=(key, fingerprint(gradient)))

@@ -1,8 +1,10 @@
 """What `curve_fit` returns."""
 
 import dataclasses
+import itertools
+import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +14,32 @@ from jax import Array
 from jqn.results.result import Result
 from jqn.results.text import describe, format_table, is_concrete
 
+# The table lists each pair of parameters whose correlation is larger than this in size.
+STRONG_CORRELATION = 0.9
+
+
+class Statistics(NamedTuple):
+    """What a fit's properties need, and its other fields do not tell."""
+
+    stderr: Any
+    points: Array  # that count; a complex one counts twice
+    dof: Array
+    chisqr: Array
+    rsquared: Array
+    fixed: Array | None = None  # for each parameter, if there are bounds
+    on_bound: Array | None = None
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fit:
-    """A fitted curve, as a pytree. For a batch, every leaf has a leading axis.
+    """A fitted curve, as a pytree. For a batch, every leaf begins with the batch axes.
 
     It prints as a table, and unpacks as SciPy's `popt, pcov`.
 
     Attributes:
-        cov: the covariance of the parameters; see `jqn.covariance`.
-        residuals: `ydata − model(xdata, *x)`, not weighted; NaN at an omitted point.
+        cov: the covariance of the parameters, with zeros for one that is fixed.
+        residuals: `ydata − model(xdata, *x)`, not weighted; NaN at a missing or masked point.
         result: the `jqn.Result` of the run.
         names: of the parameters, from the model's signature.
     """
@@ -31,6 +48,8 @@ class Fit:
     residuals: Array
     result: Result
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    _statistics: Statistics | None = None
+    _counts: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def x(self) -> Array:
@@ -40,21 +59,95 @@ class Fit:
     @property
     def stderr(self) -> Array:
         """Their standard errors; infinite for one that the data do not determine."""
-        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+        return self._known.stderr
+
+    @property
+    def params(self) -> dict[str, Array]:
+        """The parameters by name, in the model's order."""
+        return {name: self.x[..., k] for k, name in enumerate(self.names)}
+
+    @property
+    def errors(self) -> dict[str, Array]:
+        """Their standard errors by name. A complex one holds the errors of the two parts."""
+        stderr = self.stderr
+        if jnp.iscomplexobj(self.x):
+            stderr = jax.lax.complex(*jnp.split(stderr, 2, axis=-1))
+        return {name: stderr[..., k] for k, name in enumerate(self.names)}
 
     @property
     def success(self) -> Array:
+        """Whether the run converged."""
         return self.result.success
+
+    @property
+    def dof(self) -> Array:
+        """m − k, for m points that have weight and k parameters that are not fixed."""
+        return self._known.dof
+
+    @property
+    def chisqr(self) -> Array:
+        """χ² = Σ(r/σ)², under any loss. For counts it is the deviance."""
+        return self._known.chisqr
+
+    @property
+    def redchi(self) -> Array:
+        """χ²/(m − k)."""
+        return self.chisqr / self._as_float(self.dof)
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's criterion, m·log(χ²/m) + 2k. For counts it is the deviance plus 2k."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> Array:
+        """Schwarz's Bayesian criterion, which has k·log m in place of 2k."""
+        return self._criterion(jnp.log(self._as_float(self._known.points)))
+
+    @property
+    def rsquared(self) -> Array:
+        """1 − Σr²/Σ(y − ȳ)², not weighted."""
+        return self._known.rsquared
+
+    def _criterion(self, penalty: Any) -> Array:
+        m = self._as_float(self._known.points)
+        misfit = self.chisqr if self._counts else m * jnp.log(self.chisqr / m)
+        return misfit + penalty * (m - self._as_float(self.dof))
+
+    def _as_float(self, count: Array) -> Array:
+        return count.astype(self.chisqr.dtype)
+
+    @property
+    def _known(self) -> Statistics:
+        if self._statistics is not None:
+            return self._statistics
+        # A pickle of 0.2.0 has none, and does not tell the spread of its data.
+        cost, stderr = self.result.fun, jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+        points = jnp.sum(~jnp.isnan(self.residuals).reshape(*cost.shape, -1), axis=-1)
+        return Statistics(stderr, points, points - stderr.shape[-1], 2 * cost, jnp.nan * cost)
 
     def __iter__(self) -> Iterator[Array]:
         """`popt, pcov`, which leaves no place for a status: so one failed fit raises."""
         status = self.result.status
-        if is_concrete(status) and status.ndim == 0 and not np.asarray(self.success):
-            raise RuntimeError(
-                f"Optimal parameters not found. {self.result.message} For the best point so far, "
-                "keep the fit whole and read fit.x."
-            )
+        if is_concrete(status) and status.ndim == 0 and is_concrete(self.cov):
+            if not np.asarray(self.success):
+                raise RuntimeError(
+                    f"Optimal parameters not found. {self.result.message} For the best point so "
+                    "far, keep the fit whole and read fit.x."
+                )
+            self._warn_of_lost_variances()
         return iter((self.x, self.cov))
+
+    def _warn_of_lost_variances(self) -> None:
+        variances, stderr = np.diag(np.asarray(self.cov)), np.asarray(self.stderr)
+        if np.isinf(stderr).any():
+            from scipy.optimize import OptimizeWarning  # Here, since it is slow to import.
+
+            words = "Covariance of the parameters could not be estimated: the data do not determine"
+            warnings.warn(f"{words} them all. Add points, or fix one.", OptimizeWarning, 3)
+        elif np.any(np.isinf(variances) | ((variances == 0) & (stderr > 0))):
+            words = f"A variance is beyond the range of {self.cov.dtype}"
+            warnings.warn(f"{words}. Read fit.stderr, or use float64.", RuntimeWarning, 3)
 
     def __getitem__(self, index: Any) -> Any:
         return tuple(self)[index]
@@ -62,17 +155,39 @@ class Fit:
     def __repr__(self) -> str:
         if not (is_concrete(self.cov) and is_concrete(self.x)) or self.x.size == 0:
             return describe(self)
-        values = np.asarray(self.x).reshape(-1, len(self.names))
-        errors = np.asarray(self.stderr).reshape(len(values), -1)
-        header = ["parameter", "value", "error"]
-        if self.x.ndim > 1:
-            good = np.ravel(self.success)
-            if not good.any():
-                return self.result.message
-            values, errors = values[good], errors[good]
-            header = ["parameter", "median value", "median error"]
-        columns = zip(
-            self.names, np.median(values, axis=0), np.median(errors, axis=0), strict=False
-        )
-        rows = [[name, f"{value:.6g}", f"{error:.3g}"] for name, value, error in columns]
-        return f"{self.result.message}\n{format_table(header, rows)}"
+        return "\n".join([self.result.message, *_report(self)])
+
+
+def _report(fit: Fit) -> list[str]:
+    """The lines of the table. A batch shows the medians over its successful fits."""
+    batch = fit.result.status.ndim
+    shown = np.asarray(fit.success) if batch else np.array(True)
+    if not shown.any():
+        return []
+
+    def median(values: Any) -> Any:
+        return np.median(np.asarray(values)[shown], axis=0)
+
+    def mark(k: int) -> str:
+        for words, marks in (("fixed", fit._known.fixed), ("on a bound", fit._known.on_bound)):
+            if count := 0 if marks is None else np.asarray(marks)[shown][:, k].sum():
+                return words if count == shown.sum() else f"{words} in {count}"
+        return ""
+
+    values, errors, kind = median(fit.x), fit.errors, "median " * bool(batch)
+    rows = [
+        [name, f"{values[k]:.6g}", f"{median(errors[name]):.3g}", mark(k)]
+        for k, name in enumerate(fit.names)
+    ]
+    goodness = ("dof", "chisqr", "redchi", "aic", "bic", "rsquared")
+    lines = [
+        format_table(["parameter", f"{kind}value", f"{kind}error", ""], rows, left=(0, 3)),
+        kind + ", ".join(f"{name} {median(getattr(fit, name)):.5g}" for name in goodness),
+    ]
+    stderr = np.asarray(fit.stderr, float)
+    with np.errstate(all="ignore"):
+        correlations = median(np.asarray(fit.cov) / stderr[..., None] / stderr[..., None, :])
+    for (i, first), (j, second) in itertools.combinations(enumerate(fit.names), 2):
+        if STRONG_CORRELATION < abs(correlations[i, j]) < np.inf:
+            lines.append(f"{kind}correlation of {first} and {second}: {correlations[i, j]:+.3f}")
+    return lines

@@ -32,7 +32,7 @@ def describe(record: Any) -> str:
     fields = (
         f"{field.name}={jax.tree.map(outline, getattr(record, field.name))}"
         for field in dataclasses.fields(record)
-        if field.name not in ("history", "state")
+        if field.name not in ("history", "state") and not field.name.startswith("_")
     )
     return f"{type(record).__name__}({', '.join(fields)})".replace("'", "")
 

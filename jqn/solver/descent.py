@@ -34,6 +34,7 @@ from jqn.solver.parts import Descent, Solver, first_status
 from jqn.solver.point import Point
 from jqn.solver.rounding import relative_step
 from jqn.solver.scaling import first_diagonal
+from jqn.solver.tolerances import tolerances_met
 
 
 def start(solver: Solver, x: Array, output: Point) -> Descent:
@@ -145,7 +146,7 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
             Status.NONFINITE_START,
         ),
         (moved & _diverges(new, state.radius), Status.UNBOUNDED),
-        *_tolerances_met(solver, state, new, grad),
+        *tolerances_met(solver, state, new, grad),
     ]
     return state._replace(
         point=new,
@@ -240,20 +241,3 @@ def _tail_steps(count: Array, point: Point, first_value: Array) -> Array:
         return jnp.where(point.value < 0, 0, count + on_tail.astype(np.int32))
 
     return when(lax.stop_gradient(point.value < TAIL_DEPTH * first_value), counted, count)
-
-
-def _tolerances_met(
-    solver: Solver, state: Descent, new: Point, grad: Array
-) -> list[tuple[Array, Status]]:
-    """The user's own tests. A step that a bound or a failed search cut short does not count."""
-    old, line, tests = state.point, state.line, []
-    whole = (line.step > 0) & ~line.is_last_trial & ~line.is_projected
-    if solver.gtol is not None:
-        tests.append((max_norm(grad) <= solver.gtol, Status.GTOL))
-    if solver.xtol is not None:
-        small = max_norm(new.x - old.x) <= solver.xtol * jnp.maximum(max_norm(new.x), 1)
-        tests.append((whole & small, Status.XTOL))
-    if solver.ftol is not None:
-        size = jnp.maximum(jnp.maximum(jnp.abs(old.value), jnp.abs(new.value)), 1)
-        tests.append((whole & (jnp.abs(old.value - new.value) <= solver.ftol * size), Status.FTOL))
-    return tests

@@ -59,6 +59,7 @@ class Solver(NamedTuple):
     gtol: Array | None = None
     xtol: Array | None = None
     ftol: Array | None = None
+    relative: bool = False  # whether those three are free of units, as in MINPACK
     box: Box | None = None
     hess_inv0: Array | None = None
     history: int = 0

@@ -38,7 +38,8 @@ def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tup
         box = Box(jnp.where(unknowns, x, -jnp.inf), jnp.where(unknowns, x, jnp.inf))
         return solver._replace(box=box, warm=True)
 
-    # With a gradient of 0, an unknown may be frozen or on a saddle. It stays, but is checked.
+    # An update of 0 for a gradient of 0 may mean a mask or a saddle. The search holds that unknown
+    # fixed, and the curvature check treats it as free.
     solver, checker = fixing(frozen), fixing(frozen & (here.grad != 0))
 
     def step_and_review(carry: tuple[loop.Run, Array]) -> tuple[loop.Run, Array]:
@@ -50,12 +51,12 @@ def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tup
         )
         run = loop.review(checker, run._replace(descent=state))
         line = run.descent.line
-        trapped = state.stalled & run.findings.lower & jnp.any(frozen & (line.direction != 0))
+        needs_frozen = state.stalled & run.findings.lower & jnp.any(frozen & (line.direction != 0))
         run = run._replace(
             descent=run.descent._replace(
                 line=line._replace(direction=jnp.where(frozen, 0, line.direction)),
                 status=first_status(
-                    [(trapped, Status.LINE_SEARCH_FAILED), (~trapped, run.descent.status)]
+                    [(needs_frozen, Status.LINE_SEARCH_FAILED), (~needs_frozen, run.descent.status)]
                 ),
             )
         )
@@ -64,6 +65,7 @@ def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tup
     first = _resumed(solver, paused, here), jnp.array(True)
     run, _ = lax.while_loop(lambda carry: carry[1], step_and_review, first)
     state, point = run.descent, run.descent.point
+    # `Progress` has the field names of the stored format.
     progress = paused.progress._replace(
         start_size=state.extent,
         radius=state.radius,
@@ -83,7 +85,8 @@ def _resumed(solver: Solver, paused: Paused, here: Point) -> loop.Run:
     """The run at `here`: where the last step left off, unless the problem has changed."""
     assert solver.box is not None
     begun, progress = paused.begun & (paused.status != int(Status.NONFINITE_START)), paused.progress
-    # A converged gradient is mostly rounding error, which differs between two compilations.
+    # The problem is the same if ‖g − g_saved‖∞ ≤ tolerance·‖g_saved‖∞. A converged gradient is
+    # mostly rounding error, which differs between two compilations.
     tolerance = jnp.where(
         is_success(paused.status), 16, jnp.asarray(solver.precision.x_eps**0.5, here.x.dtype)
     )
@@ -93,6 +96,8 @@ def _resumed(solver: Solver, paused: Paused, here: Point) -> loop.Run:
         jnp.abs(grad - saved) <= tolerance * max_norm(saved)
     )
     same &= jnp.all(free | (paused.direction == 0))
+    released = (saved != 0) & (paused.direction == 0)
+    same &= ~(is_success(paused.status) & jnp.any(released))
 
     run = loop.start(solver, here.x, jax.eval_shape(lambda: here))
     fresh = run.descent._replace(

@@ -4,7 +4,9 @@ import re
 
 import numpy as np
 import pytest
+import scipy.optimize
 from matplotlib import pyplot
+from sklearn.datasets import load_wine
 from sklearn.linear_model import PoissonRegressor
 from support import ROOT, close, python
 
@@ -73,3 +75,11 @@ def test_the_ode_example(run_as_script):
     rows = re.findall(r"^[a-z]+ +([\d.]+) +([\d.]+)$", run_as_script(EXAMPLES / "ode.py"), re.M)
     values, errors = np.array(rows, float).T
     assert np.all(np.abs(values - [1.0, 0.4, 0.8, 0.2]) < 3 * errors)
+
+
+def test_the_groups_example_agrees_with_scipy(run_as_script):
+    wine = load_wine()
+    x, y = wine.data[wine.target == 2][:, 5:7].T
+    popt, pcov = scipy.optimize.curve_fit(lambda x, a, b: a * (x / 2) ** b, x, y)
+    expected = f"48 wines, exponent {popt[1]:.2f} ± {pcov[1, 1] ** 0.5:.2f}"
+    assert expected in run_as_script(EXAMPLES / "groups.py")

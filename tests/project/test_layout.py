@@ -18,6 +18,7 @@ LAYERS = [
     "derivatives",
     "cpu",
     "execution",
+    "fitting",
     "calls",
 ]
 

@@ -75,8 +75,10 @@ def test_squares_beyond_the_dtype_name_its_range():
         return jqn.curve_fit(lambda x, a: a * x, x, y, np.float32([1 / x_unit]))
 
     assert "range" in slope(1, 1e19).result.message
+    tiny = slope(1e20, 1)
+    close([tiny.x[0] * 1e20, tiny.stderr[0] * 1e20], [2.014286, 0.031135], 1e-5)
     with pytest.warns(RuntimeWarning, match="range of float32"):
-        close(slope(1e20, 1).x * 1e20, 2.014286, 1e-5)
+        _, _ = tiny
 
 
 def test_a_huge_energy():

@@ -138,7 +138,7 @@ def test_the_covariance_of_a_likelihood_and_of_squares():
 
 
 def test_a_fit_prints_and_only_unpacking_a_failure_raises():
-    rows = [row.split() for row in str(jqn.curve_fit(decay, T, Y)).splitlines()[1:]]
+    rows = [row.split() for row in str(jqn.curve_fit(decay, T, Y)).splitlines()[1:5]]
     assert [row[0] for row in rows] == ["parameter", "height", "rate", "level"]
     failed = jqn.curve_fit(decay, T, Y, maxfev=2)
     assert not failed.success

@@ -1,0 +1,108 @@
+"""Arrays as users have them: lists, columns, masked arrays and time stamps."""
+
+import datetime
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jqn.common.settings import is_traced
+from jqn.inputs.mistakes import depth_of_caller
+from jqn.inputs.skeleton import is_array
+
+# Rounding a predictor matters once it moves a point by this fraction of the mean spacing.
+VISIBLE_ROUNDING = 1e-2
+
+
+class Masked(NamedTuple):
+    """Numbers, and where they are hidden; `mask` is None if nothing could hide them."""
+
+    values: Any
+    mask: Any = None
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy where it can be used: data then stay checkable under `jit`, and compile nothing."""
+    return jnp if is_traced(*arrays) else np
+
+
+def read_masked(name: str, value: Any) -> Masked:
+    """`value` as one array. A mask counts at any depth of a list."""
+    if isinstance(value, Masked):
+        return value
+    if type(value) in (list, tuple) and any(map(_has_mask, jax.tree.leaves(value))):
+        parts = [read_masked(name, part) for part in value]
+        masks = [np.zeros(p.values.shape, bool) if p.mask is None else p.mask for p in parts]
+        return Masked(read_numbers(name, [p.values for p in parts]), np.stack(masks))
+    if not _has_mask(value):
+        return Masked(read_numbers(name, value))
+    # The second is astropy's name.
+    values = read_numbers(name, getattr(value, "unmasked", np.ma.getdata(value)))
+    return Masked(values, np.broadcast_to(value.mask, values.shape))
+
+
+def _has_mask(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and hasattr(value, "mask")
+
+
+def read_numbers(name: str, value: Any) -> Any:
+    leaves = jax.tree.leaves(value)
+    if any(_has_mask(leaf) and np.any(leaf.mask) for leaf in leaves):
+        raise ValueError(f"{name} has a mask, which only data can have. Fill the masked entries.")
+    try:
+        array = namespace(*leaves).asarray(value)
+        if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable columns
+            array = value.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be numbers, in rows of equal length. For data sets of unequal length, "
+            "pass lists of rows as xdata and ydata, with batched=True and x_batched=True."
+        ) from error
+    if not is_array(array):
+        raise TypeError(f"{name} must be numbers, but holds {array.dtype}.")
+    return array
+
+
+def refuse_dates(name: str, value: Any) -> None:
+    """Only the user knows the origin and the unit in which the model counts time."""
+    kinds = datetime.date, datetime.timedelta
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, kinds) or getattr(getattr(leaf, "dtype", 0), "kind", "") in ("M", "m"):
+            raise TypeError(
+                f"{name} holds dates or durations, which have no unit that the model knows. "
+                'Convert them to numbers, as in (t - t[0]) / np.timedelta64(1, "D") for days.'
+            )
+
+
+def as_float(array: Any, dtype: Any) -> Any:
+    wanted = np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype
+    return array if array.dtype == wanted else array.astype(wanted)
+
+
+def as_predictor(array: Any, dtype: Any) -> Any:
+    """`array` in the `dtype` of the work, unless it would lose digits that tell points apart."""
+    if dtype == np.float64 or array.dtype.kind == "c" or array.dtype == dtype or not array.size:
+        return as_float(array, dtype)
+    has_float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    if is_traced(array):
+        return array.astype(float if has_float64 else dtype)
+    exact = np.atleast_1d(np.asarray(array, float))
+    low, high = np.fmin.reduce(exact, axis=-1), np.fmax.reduce(exact, axis=-1)
+    # Near 0, rounding is small beside the whole range, and no other origin would lessen it.
+    far = np.maximum(np.abs(low), np.abs(high)) / 100 > high - low
+    if not np.any(far):
+        return as_float(array, dtype)
+    if has_float64:
+        return array.astype(float)
+    error = np.fmax.reduce(np.abs(exact.astype(dtype) - exact), axis=-1)
+    if np.any(far & (high > low) & (error > VISIBLE_ROUNDING * (high - low) / exact.shape[-1])):
+        warnings.warn(
+            f"In {dtype}, xdata is rounded by up to {np.nanmax(error):.3g}, and this rounding "
+            "changes the fit. Subtract a reference value from xdata first, or switch on float64 by "
+            'jax.config.update("jax_enable_x64", True).',
+            RuntimeWarning,
+            stacklevel=depth_of_caller(),
+        )
+    return as_float(array, dtype)

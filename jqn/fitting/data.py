@@ -1,0 +1,226 @@
+"""The data of a fit, checked, with one batch axis at most and a mark on each omitted point."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jqn.common.settings import is_traced
+from jqn.fitting.arrays import Masked, as_float, as_predictor, namespace, read_masked, refuse_dates
+from jqn.inputs.skeleton import is_array
+
+
+class Data(NamedTuple):
+    """One data set, or a batch of them. All but `x` and `y` may be None."""
+
+    x: Any
+    y: Any
+    sigma: Any  # for each point
+    covariance: Any  # among the points
+    omitted: Any  # for each point
+
+
+class Reading(NamedTuple):
+    """How to read the data."""
+
+    batch: tuple[int, ...]  # the leading axes of y
+    x_batched: bool
+    nan_policy: str | None
+    check_finite: bool
+    dtype: Any
+
+
+def read_ydata(ydata: Any, batch_axes: int) -> Masked:
+    refuse_dates("ydata", ydata if hasattr(ydata, "dtype") else ())
+    y = read_masked("ydata", ydata)
+    shape = y.values.shape
+    if (batch_axes and len(shape) <= batch_axes) or 0 in shape[batch_axes:]:
+        rows = "a row of points for each data set" if batch_axes else "at least one point"
+        raise ValueError(f"ydata has shape {shape}, but needs {rows}.")
+    return y
+
+
+def read_xdata(xdata: Any, how: Reading) -> Any:
+    """Numbers as one `Masked` array, with a row for each predictor; a dict or a tuple of such; or
+    anything else, which the model must read."""
+    if isinstance(xdata, dict):
+        return {name: read_xdata(column, how) for name, column in xdata.items()}
+    if hasattr(xdata, "columns"):
+        if how.nan_policy == "omit":
+            return {name: _read_column(xdata[name], how) for name in xdata.columns}
+        for name in xdata.columns:
+            _read_column(xdata[name], how)  # for its warning about rounding
+        return xdata
+    if how.x_batched and type(xdata) is tuple:
+        return tuple(read_xdata(predictor, how) for predictor in xdata)
+    try:
+        values, mask = read_masked("xdata", xdata)
+    except TypeError:
+        refuse_dates("xdata", xdata)
+        if type(xdata) in (list, tuple):  # predictors of different shapes
+            return type(xdata)(read_xdata(part, how) for part in xdata)
+        return xdata
+    if how.x_batched and values.shape[: len(how.batch)] != how.batch:
+        raise ValueError(
+            f"With x_batched=True, xdata must begin with the batch axes of ydata, {how.batch}, but "
+            f"has shape {values.shape}."
+        )
+    if mask is not None:
+        values = namespace(values).where(mask, np.nan, values)
+    return Masked(as_predictor(values, how.dtype), mask)
+
+
+def _read_column(column: Any, how: Reading) -> Any:
+    return read_xdata(column, how) if is_array(np.asarray(column)) else np.asarray(column)
+
+
+def values_of(x: Any) -> Any:
+    return jax.tree.map(lambda v: v.values if _is_masked(v) else v, x, is_leaf=_is_masked)
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, Masked)
+
+
+def read_data(x: Any, ydata: Masked, sigma: Any, how: Reading) -> tuple[Data, Data]:
+    """The data, and the batch axis of each part: 0, or None if all data sets share it."""
+    if how.nan_policy not in (None, "raise", "omit"):
+        raise ValueError(f'Unknown nan_policy {how.nan_policy!r}. Choose None, "raise" or "omit".')
+    y, axes = as_float(ydata.values, how.dtype), len(how.batch)
+    sigma, covariance = _read_sigma(sigma, y.shape, how)
+    missing = [_missing(Masked(y, ydata.mask), how), sigma and _missing(sigma, how)]
+    for predictor in filter(_is_masked, jax.tree.leaves(x, is_leaf=_is_masked)):
+        missing.append(_points_without(predictor, y.shape, how))
+    absent = _union(missing, y.shape)
+    deviations = sigma and sigma.values
+    weightless = None
+    if sigma and not is_traced(deviations) and np.any(deviations == np.inf):
+        weightless = deviations == np.inf
+    omitted = _union([absent, weightless], y.shape)
+    x = jax.tree.map(lambda v: _filled(v, how) if _is_masked(v) else v, x, is_leaf=_is_masked)
+    if how.check_finite and how.nan_policy != "omit":
+        _require_finite("xdata", x if not how.x_batched or how.nan_policy else (), None)
+        _require_finite("ydata", y if not axes or how.nan_policy else (), omitted)
+    # A row of a batch with a wrong sigma of its own fails alone.
+    if sigma and deviations.ndim == y.ndim - axes and not is_traced(deviations, y, omitted):
+        unused = np.isnan(y) if omitted is None else omitted
+        if not np.all((deviations > 0) | unused):
+            raise ValueError("sigma must be positive: it is each point's standard deviation.")
+    if absent is not None:
+        y = namespace(y, absent).where(absent, np.nan, y)
+    has_rows = how.x_batched, True, sigma and deviations.ndim == y.ndim, False, True
+    parts = x, y, deviations, covariance, omitted
+    return (
+        Data(
+            *(
+                _as_rows(v, how.batch) if rows else v
+                for v, rows in zip(parts, has_rows, strict=True)
+            )
+        ),
+        Data(*(0 if rows and axes else None for rows in has_rows)),
+    )
+
+
+def _missing(array: Masked, how: Reading) -> Any:
+    """Its entries that are masked, or NaN if those are to be omitted. None if there can be none."""
+    if how.nan_policy != "omit":
+        return array.mask
+    nans = namespace(array.values).isnan(array.values)
+    return nans if array.mask is None else nans | array.mask
+
+
+def _points_without(predictor: Masked, shape: tuple[int, ...], how: Reading) -> Any:
+    """The points of y, which has this `shape`, for which `predictor` is missing."""
+    missing, axes = _missing(predictor, how), len(how.batch)
+    if missing is None:
+        return None
+    batch, one = how.batch * how.x_batched, shape[axes:]
+    for points in (one, one[-1:]):
+        if missing.shape[len(batch) :][-len(points) :] == points:
+            found = missing.reshape(*batch, -1, *points).any(axis=len(batch))
+            return found.reshape(*batch, *[1] * (len(one) - len(points)), *points)
+    if not is_traced(missing) and missing.any():
+        raise ValueError(
+            f"xdata has a mask or NaNs, but its shape {missing.shape} does not show the points "
+            "that they belong to. Mask those points in ydata instead."
+        )
+    return None
+
+
+def _union(marks: list[Any], shape: tuple[int, ...]) -> Any:
+    found = None
+    for mark in marks:
+        if mark is not None:
+            found = mark if found is None else found | mark
+    return None if found is None else namespace(found).broadcast_to(found, shape)
+
+
+def _filled(predictor: Masked, how: Reading) -> Any:
+    """A missing entry takes the value of another, so that the model is finite there. Every other
+    entry stays, even at an omitted point, since a model may sum or integrate over x."""
+    values, missing = predictor.values, _missing(predictor, how)
+    if missing is None or values.ndim == 0:
+        return values
+    xp = namespace(values, missing)
+    present = xp.take_along_axis(values, xp.argmin(missing, axis=-1, keepdims=True), axis=-1)
+    return xp.where(missing, present, values)
+
+
+def _as_rows(part: Any, batch: tuple[int, ...]) -> Any:
+    if len(batch) < 2:
+        return part
+
+    def merged(v: Any) -> Any:
+        return v.reshape(math.prod(batch), *v.shape[len(batch) :]) if is_array(v) else v
+
+    return jax.tree.map(merged, part)
+
+
+def _read_sigma(sigma: Any, shape: tuple[int, ...], how: Reading) -> tuple[Any, Any]:
+    """A `Masked` deviation for each point, with or without the batch axes; or a covariance."""
+    if sigma is None:
+        return None, None
+    values, mask = read_masked("sigma", sigma)
+    values, one = as_float(values, how.dtype), shape[len(how.batch) :]
+    square = len(one) == 1 and values.shape == 2 * one
+    definite = square and mask is None and not is_traced(values) and _is_covariance(values)
+    spreads = values.ndim == len(shape) and all(
+        ours in (1, theirs) for ours, theirs in zip(values.shape, shape, strict=True)
+    )
+    # With as many data sets as points, a square sigma is a covariance only if it can be one.
+    if how.batch and spreads and not definite:
+        target = shape
+    elif square:
+        if mask is not None and mask.any():
+            raise ValueError("sigma is a covariance matrix with a mask. Mask ydata instead.")
+        if not is_traced(values) and not _is_covariance(values):
+            raise ValueError("sigma is a matrix, so it must be symmetric and positive definite.")
+        return None, values
+    elif values.shape in ((), (1,), one):
+        target = one
+    else:
+        raise ValueError(
+            f"sigma has shape {values.shape}, but a data set has shape {one}. Pass a number, one "
+            "for each point, or their covariance matrix."
+        )
+    return Masked(namespace(values).broadcast_to(values, target), mask), None
+
+
+def _is_covariance(matrix: Any) -> bool:
+    matrix = np.asarray(matrix, float)
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return bool(np.all(np.abs(matrix - matrix.T) <= 1e-4 * np.max(np.abs(matrix))))
+
+
+def _require_finite(name: str, data: Any, omitted: Any) -> None:
+    for leaf in filter(is_array, jax.tree.leaves(data)):
+        if is_traced(leaf, omitted):
+            continue
+        if not np.all(np.isfinite(leaf) if omitted is None else np.isfinite(leaf) | omitted):
+            raise ValueError(
+                f'{name} holds NaN or infinity. Remove them, or skip NaNs by nan_policy="omit".'
+            )

@@ -1,0 +1,170 @@
+"""The error bars and the goodness of a finished fit."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn.common.numerics import PyTree, divide, in_any_lane, when
+from jqn.common.settings import is_traced
+from jqn.derivatives.regression import ErrorModel, Errors, errors_at, scaled_by_variance
+from jqn.derivatives.tangents import is_live, tangent_by_any_mode
+from jqn.execution.cache import call_compiled
+from jqn.fitting.data import Data
+from jqn.results.fit import Statistics
+from jqn.results.result import Result
+
+# The entries of Jacobians that a batch holds at once: a CPU's cache full.
+JACOBIAN_ENTRIES = 2**16
+
+
+class Estimator(NamedTuple):
+    """All that is static in the error bars of a fit."""
+
+    model: ErrorModel
+    batched: tuple[bool, ...]  # for each of the objective's params
+    from_solver: bool  # whether LM's last Jacobian gives them
+
+
+class _Inputs(NamedTuple):
+    """In a batch all have rows, but for `f_scale` and the params that are shared."""
+
+    params: list[Array]
+    x: Array
+    used: Array | None  # for each point
+    fixed: Array | None  # for each parameter
+    f_scale: Any
+
+
+def assess(
+    estimator: Estimator, params: list[Array], result: Result, data: Data, bounds: Any, f_scale: Any
+) -> tuple[Array, Statistics]:
+    """The covariance and the statistics. `result.aux` has the residuals, `y − model`."""
+    model = estimator.model
+    unit = result.hess_inv if estimator.from_solver else None
+    cov, statistics, used, in_range = _summarise(
+        (result.x, result.fun, result.aux, unit),
+        (data.y, data.sigma, data.omitted, bounds),
+        residuals=model.objective.residual_count,
+        absolute=model.absolute,
+    )
+    inputs = _Inputs(params, result.x, used, statistics.fixed, f_scale)
+    known = Errors(cov, statistics.stderr, statistics.chisqr)
+    if not is_traced(statistics.chisqr):
+        if unit is None or not in_range:
+            known = call_compiled(_measure, estimator, inputs)
+    else:
+        constant = lax.stop_gradient(inputs)
+        if unit is None:
+            known = call_compiled(_measure, estimator, constant)
+        else:
+            stderr = call_compiled(
+                _stderr, estimator, constant, lax.stop_gradient(known[1]), in_range
+            )
+            known = known._replace(stderr=stderr)
+        # One at a time, so that a program drops those that it does not read.
+        known = Errors(*(_attach(estimator, k, inputs, part) for k, part in enumerate(known)))
+    chisqr = statistics.chisqr if model.loss == "linear" else known.chisqr
+    return known.cov, statistics._replace(stderr=known.stderr, chisqr=chisqr)
+
+
+@functools.partial(jax.jit, static_argnames=("residuals", "absolute"))
+def _summarise(found: Any, given: Any, residuals: Any, absolute: bool) -> Any:
+    """What needs no new evaluation: the covariance from LM's `unit` one, the statistics, the points
+    that count, and whether every variance is within the dtype's range."""
+    (x, cost, gaps, unit), (y, sigma, omitted, bounds) = found, given
+    points = tuple(range(cost.ndim, y.ndim))
+    used = None if omitted is None else ~omitted
+    if sigma is not None:
+        used = jnp.broadcast_to((sigma < jnp.inf) & (True if used is None else used), y.shape)
+
+    def total(values: Array) -> Array:
+        return jnp.sum(
+            values if used is None else jnp.where(used, values, 0), points, keepdims=True
+        )
+
+    def squares(values: Array, size: Array) -> Array:
+        values = (values if used is None else jnp.where(used, values, 0)) * divide(1, size)
+        return total((values * values.conj()).real)
+
+    count = total(jnp.ones(y.shape, jnp.int32))
+    size = lax.stop_gradient(total(jnp.abs(y)))
+    centred = y - total(y) / jnp.maximum(count, 1).astype(cost.dtype)
+    rsquared = 1 - divide(squares(gaps, size), squares(centred, size)).reshape(cost.shape)
+
+    # A complex point has two residuals, and a complex parameter two unknowns.
+    each = residuals // (y.size // cost.size) if cost.size else 1
+    m = residuals if used is None else each * count.reshape(cost.shape).astype(jnp.int32)
+    k, fixed, on_bound = x.shape[-1] * (1 + jnp.iscomplexobj(x)), None, None
+    if bounds is not None:
+        fixed = jnp.broadcast_to(bounds.lower == bounds.upper, x.shape)
+        on_bound = ((x <= bounds.lower) | (x >= bounds.upper)) & ~fixed
+        k -= jnp.sum(fixed, axis=-1, dtype=jnp.int32)
+    cov = stderr = in_range = None
+    if unit is not None:
+        cov = unit if absolute else scaled_by_variance(unit, cost, m - k)
+        variances = jnp.diagonal(cov, axis1=-2, axis2=-1)
+        stderr, exact = jnp.sqrt(lax.stop_gradient(variances)), (cost == 0) & (not absolute)
+        lost = ((variances == 0) & ~exact[..., None]) | (variances == jnp.inf)
+        in_range = ~jnp.any(lost & jnp.isfinite(cost)[..., None])
+    m, dof = (jnp.broadcast_to(jnp.int32(v), cost.shape) for v in (m, m - k))
+    return cov, Statistics(stderr, m, dof, 2 * cost, rsquared, fixed, on_bound), used, in_range
+
+
+def _stderr(estimator: Estimator, inputs: _Inputs, known: Array, in_range: Array) -> Array:
+    """An error may be within the dtype's range though its square is not."""
+    return when(in_any_lane(~in_range), lambda: _measure(estimator, inputs).stderr, known)
+
+
+def _measure(estimator: Estimator, inputs: _Inputs) -> Errors:
+    objective, (params, x, used, fixed, f_scale) = estimator.model.objective, inputs
+
+    def of_one(rows: dict[int, Array], x: Array, used: Any, fixed: Any) -> Errors:
+        own = [rows.get(k, param) for k, param in enumerate(params)]
+        return errors_at(estimator.model, objective.layout.join([x]), own, f_scale, used, fixed)
+
+    if x.ndim == 1:
+        return of_one({}, x, used, fixed)
+    rows = {k: param for k, param in enumerate(params) if estimator.batched[k]}
+    return _in_parts(
+        of_one, (rows, x, used, fixed), len(x), x.size * (objective.residual_count or 0)
+    )
+
+
+def _in_parts(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: Any) -> PyTree:
+    """`vmap`, over as many rows at once as `JACOBIAN_ENTRIES` allows."""
+    most = JACOBIAN_ENTRIES * (1 if jax.default_backend() == "cpu" else 2**10)
+    if not isinstance(entries, int) or entries <= most:
+        return jax.vmap(of_one)(*rows)
+    # Equal parts, so that they share one program.
+    parts = min(-(-entries // most), count)
+    picks = jnp.minimum(jnp.arange(parts * -(-count // parts)), count - 1).reshape(parts, -1)
+    found = lax.map(lambda k: jax.vmap(of_one)(*jax.tree.map(lambda v: v[k], rows)), picks)
+    return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], found)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _attach(estimator: Estimator, field: int, inputs: _Inputs, known: Array) -> Array:
+    """`known`, which is that `field` of `_measure`. Only a derivative computes it again."""
+    return known
+
+
+def _attach_jvp(estimator: Estimator, field: int, primals: Any, tangents: Any) -> Any:
+    structure: Any
+    (leaves, structure), dots = jax.tree.flatten(primals[0]), jax.tree.leaves(tangents[0])
+    moving = [k for k, dot in enumerate(dots) if is_live(dot)]
+
+    def again(moved: list[Array]) -> Array:
+        inputs = dict(enumerate(leaves)) | dict(zip(moving, moved, strict=True))
+        return _measure(estimator, structure.unflatten(inputs.values()))[field]
+
+    given = [leaves[k] for k in moving], [dots[k] for k in moving]
+    if estimator.model.objective.may_lack_a_mode:
+        return _attach(estimator, field, *primals), tangent_by_any_mode(again, *given)
+    return _attach(estimator, field, *primals), jax.jvp(again, given[:1], given[1:])[1]
+
+
+_attach.defjvp(_attach_jvp, symbolic_zeros=True)

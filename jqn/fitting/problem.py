@@ -1,0 +1,130 @@
+"""The arguments of `curve_fit` as a problem to solve, and its result as a `Fit`."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jqn.derivatives.regression import ErrorModel
+from jqn.execution.run import Spread, solve
+from jqn.fitting.arrays import Masked, namespace
+from jqn.fitting.data import Data, Reading, read_data, read_xdata, read_ydata, values_of
+from jqn.fitting.errors import Estimator, assess
+from jqn.fitting.parameters import Parameters, dtype_of_work, read_parameters
+from jqn.fitting.ragged import is_pointwise, pad_rows
+from jqn.fitting.residuals import Residuals
+from jqn.inputs.mistakes import explained
+from jqn.inputs.problem import read_objective, read_problem
+from jqn.inputs.squares import SumOfSquares
+from jqn.inputs.traces import Wrapped
+from jqn.inputs.unknowns import read_unknowns
+from jqn.results.fit import Fit
+from jqn.solver.box import Box
+
+
+class Curve(NamedTuple):
+    """A model with its parameters and data, all checked."""
+
+    model: Callable[..., Any]
+    parameters: Parameters
+    data: Data
+    axes: Data  # the batch axis of each part of `data`
+    batch: tuple[int, ...]  # the batch axes that the user gave
+    lengths: np.ndarray | None  # of padded rows, if the model must not see the padding
+
+
+class Likelihood(NamedTuple):
+    """What a fit assumes of the errors in its data."""
+
+    name: str
+    loss: str
+    f_scale: Any
+    absolute_sigma: bool
+
+
+def read_curve(
+    model: Callable[..., Any],
+    given: tuple[Any, Any, Any],
+    p0: Any,
+    bounds: Any,
+    fixed: Any,
+    batch_axes: int,
+    **reading: Any,
+) -> Curve:
+    """`given` is `xdata`, `ydata` and `sigma`. `reading` has the user's part of a `Reading`."""
+    padded = pad_rows(*given) if batch_axes == 1 and reading["x_batched"] else None
+    xdata, ydata, sigma = given if padded is None else padded[:3]
+    y = read_ydata(ydata, batch_axes)
+    how = Reading(y.values.shape[:batch_axes], dtype=dtype_of_work(p0, y.values), **reading)
+    parameters = read_parameters(model, p0, bounds, fixed, how.batch, how.dtype)
+    x = read_xdata(xdata, how)
+    if y.values.ndim == 0:
+        # As in SciPy, one number stands for every point.
+        plain = values_of(x)
+        found = jax.eval_shape(
+            lambda p: explained(model, plain, *p, name="model"), parameters.start
+        )
+        y = Masked(namespace(y.values).broadcast_to(y.values, found.shape or (1,)), y.mask)
+    data, axes = read_data(x, y, sigma, how)
+    harmless = padded is None or is_pointwise(model, data.x, parameters.start)
+    lengths = None if padded is None or harmless else np.maximum(padded.lengths, 1)
+    return Curve(model, parameters, data, axes, how.batch, lengths)
+
+
+def fit_curve(curve: Curve, likelihood: Likelihood, options: dict[str, Any], spread: Spread) -> Fit:
+    """`options` has a value for each option of `minimize`."""
+    (names, start, bounds, fixed), batch = curve.parameters, curve.batch
+    lengths, places = (), None
+    if curve.lengths is not None:
+        distinct, places = np.unique(curve.lengths, return_inverse=True)
+        lengths = tuple(distinct.tolist())
+    own_bounds = bounds is not None and bounds.lower.ndim == 2
+    args, axes = (curve.data, fixed, places), (curve.axes, 0 if own_bounds else None, 0)
+
+    def residuals(kind: str) -> Wrapped:
+        return Wrapped(Residuals(kind, lengths), curve.model)
+
+    if curve.data.omitted is not None:
+        # Reverse mode would carry a NaN of the model at an omitted point into the gradient.
+        options = options | {"autodiff": "forward"}
+    if len(batch) > 1 and options["state"] is not None and options["state"].version.ndim:
+        options = options | {"state": _regrouped(options["state"], batch, (math.prod(batch),))}
+    layout, x0 = read_unknowns(start, "p0", bool(batch))
+    fun = SumOfSquares(residuals(likelihood.name), likelihood.loss, likelihood.f_scale)
+    problem, rows = read_problem(fun, layout, x0, args, options | {"has_aux": True}, axes)
+    solver: dict[str, Any] = problem.options.solver | {"relative": True}
+    problem = problem._replace(
+        box=None if bounds is None else Box(*bounds),
+        options=problem.options._replace(solver=solver),
+    )
+    result = solve(problem, rows._replace(box=own_bounds), spread)
+
+    counts = likelihood.name == "poisson"
+    objective, params, batched = problem.objective, problem.params, rows.params
+    reshaped = counts or likelihood.loss != "linear"
+    if reshaped:
+        plain = SumOfSquares(residuals("fisher" if counts else "normal"))
+        count = math.prod(batch) if batch else None
+        objective, params, batched = read_objective(
+            plain, layout, args, objective.form, axes, count
+        )
+    from_solver = solver["method"].needs_jacobian and not reshaped and not _may_fix(bounds)
+    model = ErrorModel(objective, likelihood.loss, counts or bool(likelihood.absolute_sigma))
+    estimator = Estimator(model, batched, from_solver)
+    cov, statistics = assess(estimator, params, result, curve.data, bounds, likelihood.f_scale)
+    fit = Fit(cov, result.aux, dataclasses.replace(result, aux=None), names, statistics, counts)
+    return _regrouped(fit, (math.prod(batch),), batch) if len(batch) > 1 else fit
+
+
+def _may_fix(bounds: Any) -> bool:
+    if bounds is None:
+        return False
+    return namespace(*bounds) is not np or bool(np.any(bounds.lower == bounds.upper))
+
+
+def _regrouped(tree: Any, old: tuple[int, ...], new: tuple[int, ...]) -> Any:
+    """`tree` with the leading axes `new` in place of `old`."""
+    return jax.tree.map(lambda leaf: leaf.reshape(*new, *leaf.shape[len(old) :]), tree)
