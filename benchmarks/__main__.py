@@ -26,6 +26,9 @@ SUITES = (
     "nist",
     "cutest",
     "bounded",
+    "constrained",
+    "portfolios",
+    "sparse",
 )
 TARGETS = Path(__file__).parent / "problems" / "cutest_targets.csv"
 

@@ -13,6 +13,7 @@ from jqn.calls.minimize import minimize
 from jqn.calls.multistart import multistart
 from jqn.calls.optax import as_optax
 from jqn.inputs.bounds import Bounds
+from jqn.inputs.constraints import Constraint
 from jqn.inputs.squares import SumOfSquares
 from jqn.methods import (
     BFGS,
@@ -49,6 +50,7 @@ __all__ = [
     "Armijo",
     "Bounds",
     "Classification",
+    "Constraint",
     "Exact",
     "Goldstein",
     "History",

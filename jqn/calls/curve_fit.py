@@ -85,7 +85,7 @@ def curve_fit(
             may then be lists of rows of unequal length.
         full_output: return SciPy's `popt, pcov, infodict, mesg, ier` for a lone fit.
         **options: those of `minimize`, or with `batched` of `minimize_batch`. Here `ftol`, `xtol`
-            and `gtol` are relative, as in SciPy's `curve_fit`.
+            and LM's `gtol` are relative, as in SciPy's `curve_fit`.
 
     Example:
         >>> def line(t, level, slope):
@@ -115,8 +115,8 @@ def curve_fit(
     )
     if likelihood == "poisson":
         require_counts(curve.data, loss, bool(axes))
-    errors = Likelihood(likelihood, loss, f_scale, absolute_sigma)
-    fit = fit_curve(curve, errors, with_defaults(options), spread if axes else read_spread())
+    noise = Likelihood(likelihood, loss, f_scale, absolute_sigma)
+    fit = fit_curve(curve, noise, with_defaults(options), spread if axes else read_spread())
     return _as_scipy_returns(fit, curve.data) if full_output else fit
 
 

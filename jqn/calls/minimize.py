@@ -24,6 +24,8 @@ def minimize(
     method: str | Method = "bfgs",
     line_search: str | LineSearch | None = None,
     bounds: Any = None,
+    constraints: Any = None,
+    l1: Any = None,
     gtol: ArrayLike | None = None,
     xtol: ArrayLike | None = None,
     ftol: ArrayLike | None = None,
@@ -56,6 +58,10 @@ def minimize(
         line_search: "wolfe", "exact", "armijo", "goldstein", or an object such as
             `jqn.Wolfe(c2=0.1)`. By default, the one that suits the method.
         bounds: a `jqn.Bounds`, a `scipy.optimize.Bounds`, or a (low, high) pair per unknown.
+        constraints: a `jqn.Constraint`, one of SciPy's three forms, or a list of them. They are
+            solved by sequential quadratic programming, which `method="SLSQP"` also names.
+        l1: minimise `fun + Σ l1·|x|`, with exact zeros. It is a number, or has the form of one
+            side of `jqn.Bounds`.
         gtol: stop once no entry of the (projected) gradient exceeds this.
         xtol: stop once a step has `max|s| ≤ xtol·max(1, max|x|)`.
         ftol: stop once a step has `|Δf| ≤ ftol·max(1, |f|)`.

@@ -65,7 +65,10 @@ def multistart(
     if options.get("mesh") is not None and jax.process_count() > 1:
         results = _on_every_process(results, options["mesh"])
     eligible = jnp.where(jnp.any(results.success), results.success, jnp.isfinite(results.fun))
-    best = take_runs(results, jnp.argmin(jnp.where(eligible, results.fun, jnp.inf)))
+    merit = results.fun
+    if results.violation is not None:
+        merit = jnp.where(jnp.any(results.success), merit, results.violation)
+    best = take_runs(results, jnp.argmin(jnp.where(eligible, merit, jnp.inf)))
     return MultistartResult(best, results, starts, merge_by, merge_tol)
 
 

@@ -5,6 +5,7 @@ active set moves with its bound (Krantz and Parks, 2002; Blondel and others, 202
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jqn.common.numerics import PyTree, detach_unless, irregular
 from jqn.derivatives.curvature import hessian_eps
 from jqn.derivatives.hessian import Stationary, invert
-from jqn.derivatives.tangents import is_live, tangent_by_any_mode
+from jqn.derivatives.tangents import is_live, mask, nan_unless, tangent_by_any_mode
 from jqn.inputs.objective import Objective
 from jqn.results.status import is_success
 from jqn.solver.box import Box
@@ -37,9 +38,9 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Poin
     params, box, x = detach_unless(success, (params, box, point.x))
     moving = [k for k, tangent in enumerate(tangents[0]) if is_live(tangent)]
     live = [tangent for tangent in jax.tree.leaves(tangents[:2]) if is_live(tangent)]
-    params_dot = {k: _mask(success, tangents[0][k]) for k in moving}
-    free, active_dot = _active_tangent(box, tangents[1], point)
-    active_dot = _mask(success, active_dot)
+    params_dot = {k: mask(success, tangents[0][k]) for k in moving}
+    free, active_dot = active_tangent(box, tangents[1], point.x, point.grad)
+    active_dot = mask(success, active_dot)
 
     fixed_params, fixed_box, fixed_x = lax.stop_gradient((params, box, x))
     fixed = Stationary(
@@ -54,67 +55,64 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Poin
     def sample_rhs() -> Array:
         dots = {k: _arbitrary_change(fixed_params[k]) for k in moving}
         bounds_move = any(map(is_live, jax.tree.leaves(tangents[1])))
-        x_dot = _mask(~free, _arbitrary_change(fixed_x)) if bounds_move else None
-        return _mask(fixed.free, _push(objective, "grad", fixed_x, fixed_params, x_dot, dots))
+        x_dot = mask(~free, _arbitrary_change(fixed_x)) if bounds_move else None
+        return mask(
+            fixed.free, push(objective, objective.gradient, fixed_x, fixed_params, x_dot, dots)
+        )
 
     inverse = invert(fixed, sample_rhs)
     regular = success & inverse.sound
 
-    def push(part: str, x_dot: Array | None) -> PyTree:
-        return _push(objective, part, x, params, x_dot, params_dot)
+    def tangent_of(part: Callable[..., PyTree], x_dot: Array | None) -> PyTree:
+        return push(objective, part, x, params, x_dot, params_dot)
 
     bound_dot = None if box is None else active_dot
     moved = fixed._replace(gradient=lambda x: objective(x, params).grad, x=x, free=free & regular)
     free_dot = lax.custom_linear_solve(
         moved.product(),
-        _mask(moved.free, -push("grad", bound_dot)),
+        mask(moved.free, -tangent_of(objective.gradient, bound_dot)),
         lambda _, b: jnp.where(regular, inverse.solve(b), b),
         lambda _, b: jnp.where(regular, inverse.solve_transposed(b), b),
         symmetric=True,
     )
-    x_dot = active_dot + _mask(moved.free, free_dot)
+    x_dot = active_dot + mask(moved.free, free_dot)
 
-    def nan_if_unsound(sound: Array, tangent: Array) -> Array:
-        """`tangent` if it is `sound`. Else NaN, or 0 if no input moves or no cotangent arrives."""
-        if tangent.dtype == jax.dtypes.float0:
-            return tangent
-        nans = sum(jnp.sum(_nan_unless(sound, v)).real.astype(tangent.dtype) for v in live)
-        return _mask(sound, tangent) + _nan_unless(sound, jnp.broadcast_to(nans, tangent.shape))
-
+    nan_if_unsound = functools.partial(nan_unless, live)
     return point, Point(
         x=nan_if_unsound(regular, x_dot),
         # The envelope theorem needs no Hessian, so this holds where that is singular too.
-        value=nan_if_unsound(success, push("value", bound_dot)),
+        value=nan_if_unsound(success, tangent_of(objective.value, bound_dot)),
         grad=nan_if_unsound(
-            regular, jnp.zeros_like(x) if box is None else _mask(~free, push("grad", x_dot))
+            regular,
+            jnp.zeros_like(x)
+            if box is None
+            else mask(~free, tangent_of(objective.gradient, x_dot)),
         ),
-        aux=jax.tree.map(functools.partial(nan_if_unsound, regular), push("aux", x_dot)),
+        aux=jax.tree.map(
+            functools.partial(nan_if_unsound, regular), tangent_of(objective.aux, x_dot)
+        ),
     )
 
 
 attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _push(
+def push(
     objective: Objective,
-    part: str,
+    part: Callable[[Array, list[Array]], PyTree],
     x: Array,
     params: list[Array],
     x_dot: Array | None,
     params_dot: dict[int, Array],
 ) -> PyTree:
-    """The tangent of the objective's "value", "grad" or "aux". Each may need another mode."""
+    """The tangent of one `part` of the objective, such as its value. Each may need another mode."""
     inputs = dict(enumerate([*params, x]))
     dots = params_dot if x_dot is None else params_dot | {len(params): x_dot}
 
     def evaluate(moved: list[Array]) -> PyTree:
         *params, x = (inputs | dict(zip(dots, moved, strict=True))).values()
-        if part == "grad":
-            return objective(x, params).grad
-        return objective.value_and_aux(x, params)[part == "aux"]
+        return part(x, params)
 
-    if part == "aux" and not jax.tree.leaves(objective.program.output.aux):
-        return objective.program.output.aux
     given = [inputs[k] for k in dots], list(dots.values())
     if objective.may_lack_a_mode:
         return tangent_by_any_mode(evaluate, *given)
@@ -126,29 +124,10 @@ def _arbitrary_change(param: Array) -> Array:
     return jnp.where(param == 0, 1, param) * weights
 
 
-def _active_tangent(box: Box | None, box_dot: PyTree, point: Point) -> tuple[Array, Array]:
+def active_tangent(box: Box | None, box_dot: PyTree, x: Array, grad: Array) -> tuple[Array, Array]:
     """Which unknowns are free, and how the others move."""
-    x, grad = point.x, point.grad
     if box is None:
         return jnp.ones(x.shape, bool), jnp.zeros_like(x)
     active = box.active_set(x, grad)
     lower_dot, upper_dot = (v if is_live(v) else jnp.zeros_like(x) for v in box_dot)
-    return ~active, _mask(active, jnp.where(grad >= 0, lower_dot, upper_dot))
-
-
-def _mask(keep: Array, tangent: Array) -> Array:
-    """By `where`, since 0·NaN is NaN, in the transpose too."""
-    return jnp.where(keep, tangent, jnp.zeros_like(tangent))
-
-
-def _nan_unless(sound: Array, tangent: Array) -> Array:
-    """0, but NaN for each entry of an unsound run that is not 0.
-
-    A product with NaN would spoil runs that a user masked out, and through them any shared
-    argument. As the solver of a linear system, JAX transposes this map to itself.
-    """
-
-    def poison(_: Any, v: Array) -> Array:
-        return jnp.where(~sound & (v != 0), jnp.full_like(v, jnp.nan), jnp.zeros_like(v))
-
-    return lax.custom_linear_solve(lambda v: v, tangent, poison, symmetric=True)
+    return ~active, mask(active, jnp.where(grad >= 0, lower_dot, upper_dot))

@@ -111,3 +111,28 @@ def _with_transpose(push: Leaves, tangent: Array) -> list[Array]:
     zero = jnp.where(False, jnp.sum(tangent), 0)
     zeros = [jnp.broadcast_to(zero.astype(J.dtype), J.shape[1:]) for J in jacobians]
     return lax.custom_linear_solve(system, (tangent, zeros), solve, solve_transposed)[1]
+
+
+def mask(keep: Array, tangent: Array) -> Array:
+    """By `where`, since 0·NaN is NaN, in the transpose too."""
+    return jnp.where(keep, tangent, jnp.zeros_like(tangent))
+
+
+def nan_unless(inputs: list[Array], sound: Array, tangent: Array) -> Array:
+    """`tangent` if it is `sound`. Else NaN, or 0 if no input moves or no cotangent arrives.
+
+    A product with NaN would spoil runs of a batch that a user masked out, and through them any
+    shared argument.
+    """
+    if tangent.dtype == jax.dtypes.float0:
+        return tangent
+
+    def poison(_: Any, v: Array) -> Array:
+        return jnp.where(~sound & (v != 0), jnp.full_like(v, jnp.nan), jnp.zeros_like(v))
+
+    def poisoned(v: Array) -> Array:
+        # As the solver of a linear system, JAX transposes this map to itself.
+        return lax.custom_linear_solve(lambda v: v, v, poison, symmetric=True)
+
+    nans = sum(jnp.sum(poisoned(v)).real.astype(tangent.dtype) for v in inputs)
+    return mask(sound, tangent) + poisoned(jnp.broadcast_to(nans, tangent.shape))

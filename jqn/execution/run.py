@@ -1,6 +1,5 @@
 """Run a problem: at once if the call is outside every transformation, or as part of one."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jqn.common.settings import JaxSettings, is_traced, jax_settings
-from jqn.derivatives.implicit import attach
+from jqn.derivatives.solutions import differentiable
 from jqn.derivatives.unrolled import run_unrolled
 from jqn.execution.cache import remember
 from jqn.execution.chunks import ChunkProgram
@@ -28,7 +27,6 @@ from jqn.inputs.options import Options
 from jqn.inputs.problem import Batched, Problem, as_typed, in_leaves
 from jqn.inputs.skeleton import Skeleton, shape_of, take_apart
 from jqn.results.result import Result
-from jqn.solver.point import Point
 
 # The size of a chunk's buffer of results, which is zeroed on every call.
 CHUNK_BYTES = 2**20
@@ -108,7 +106,7 @@ class _Call(NamedTuple):
         machine = Machine("cpu", cores, kernels=True, eager=True)
         shared = grid.shared([*map(shape_of, (*arrays, *closed_over))])
         plan, stages = choose_plan(stages, machine, grid.count, shared, self.spread.lanes)
-        finish = functools.partial(in_leaves, self.skeleton.fill(arrays).objective.layout)
+        finish = functools.partial(in_leaves, self.skeleton.fill(arrays).objective)
         # A tiny problem with few iterations is one unoptimised call. Any other goes in slices.
         if grid.count is None and (plan.optimise or not few_iterations):
             return SlicedProgram(stages, plan, finish, closed_over)
@@ -155,7 +153,7 @@ class _Call(NamedTuple):
         def for_each(work: Any, *rest: Any) -> Result:
             def one(arrays: list[Array], *rest: Any) -> Result:
                 problem = self.skeleton.fill(arrays)
-                return in_leaves(problem.objective.layout, work(problem, *rest))
+                return in_leaves(problem.objective, work(problem, *rest))
 
             axes = [0 if batched else None for batched in self.batched], *[0] * len(rest)
             return (one if count is None else jax.vmap(one, axes))(arrays, *rest)
@@ -166,7 +164,7 @@ class _Call(NamedTuple):
         report = batch_bar(count, total, draws_bar) if options.progress and count else None
         fixed = lax.stop_gradient([*arrays, *closed_over])
         return for_each(
-            _differentiable, run_deferred(stages, grid, fixed, self.spread.lanes, report)
+            differentiable, run_deferred(stages, grid, fixed, self.spread.lanes, report)
         )
 
     def _count(self, arrays: list[Any]) -> Any:
@@ -180,10 +178,3 @@ class _Call(NamedTuple):
             self.skeleton, list(map(type_of, arrays, self.batched)), bar
         )
         return stages, closed_over, Grid.of(count, (*self.batched, *[False] * len(closed_over)))
-
-
-def _differentiable(problem: Problem, result: Result) -> Result:
-    """`result` with its implicit derivatives."""
-    point = Point(result.x, result.fun, result.jac, result.aux)
-    point = attach(problem.objective, problem.params, problem.box, point, result.status)
-    return dataclasses.replace(result, x=point.x, fun=point.value, jac=point.grad, aux=point.aux)

@@ -10,10 +10,11 @@ from jax import Array
 from jqn.common.numerics import PyTree
 from jqn.common.programs import Pass, Program, equations, trace
 from jqn.execution.watching import close_run_bar, watcher
+from jqn.inputs.algorithms import algorithm_for
 from jqn.inputs.problem import Problem
 from jqn.inputs.skeleton import Skeleton
 from jqn.results.result import Result
-from jqn.solver import descent, loop
+from jqn.solver.loop import Run
 from jqn.solver.parts import Descent
 from jqn.solver.point import Point
 
@@ -44,7 +45,7 @@ class Stages:
     review: Stage
     conclude: Stage
 
-    def start_in_batch(self, arrays: list[Array]) -> loop.Run:
+    def start_in_batch(self, arrays: list[Array]) -> Run:
         return self.shortcut(arrays, self.start(arrays))
 
     def respond(self, arrays: list[Array], state: Descent, new: Point) -> tuple[Descent, Array]:
@@ -86,27 +87,32 @@ def trace_stages(skeleton: Skeleton, shapes: list[Any], bar: bool) -> tuple[Stag
         closed_over.extend(arrays)
         return Stage(program.without_dead_code(), len(shapes), slice(first, first + len(arrays)))
 
+    sample = skeleton.fill(shapes)
+    algorithm = algorithm_for(sample)
+
     def advance(problem: Problem, state: Descent, new: Point) -> Descent:
         options = problem.options
         watch = watcher(options.callback, bar, problem.objective.layout, options.solver["maxiter"])
-        return descent.advance(problem.solver._replace(watch=watch), state, new)
+        return algorithm.advance(algorithm.solver(problem)._replace(watch=watch), state, new)
 
-    def conclude(problem: Problem, run: loop.Run) -> Result:
+    def conclude(problem: Problem, run: Run) -> Result:
         if bar:
             close_run_bar(run.descent)
-        return loop.conclude(problem.solver, run, problem.options.keep_state)
+        return algorithm.conclude(problem, run)
 
-    x = skeleton.fill(shapes).objective.layout.flat_type
-    evaluate = stage(lambda problem, x: problem.solver.oracle.evaluate(x), x)
+    def with_solver(work: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return lambda problem, *rest: work(algorithm.solver(problem), *rest)
+
+    evaluate = stage(with_solver(algorithm.evaluate), sample.objective.layout.flat_type)
     point = evaluate.program.output
-    start = stage(lambda problem: loop.start(problem.solver, problem.flat_x0, point, problem.state))
+    start = stage(lambda problem: algorithm.start(problem, point))
     run = start.program.output
     return Stages(
         start,
-        stage(lambda problem, run: loop.shortcut(problem.solver, run), run),
-        stage(lambda problem, state: descent.next_point(problem.solver, state), run.descent),
+        stage(with_solver(algorithm.shortcut), run),
+        stage(with_solver(algorithm.next_point), run.descent),
         evaluate,
         stage(advance, run.descent, point),
-        stage(lambda problem, run: loop.review(problem.solver, run), run),
+        stage(with_solver(algorithm.review), run),
         stage(conclude, run),
     ), closed_over

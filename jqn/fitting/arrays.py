@@ -14,6 +14,8 @@ from jqn.inputs.skeleton import is_array
 
 # Rounding a predictor matters once it moves a point by this fraction of the mean spacing.
 VISIBLE_ROUNDING = 1e-2
+# A predictor is like a time stamp if max|x| > FAR_FROM_ORIGIN·(max x − min x).
+FAR_FROM_ORIGIN = 100
 
 
 class Masked(NamedTuple):
@@ -38,7 +40,7 @@ def read_masked(name: str, value: Any) -> Masked:
         return Masked(read_numbers(name, [p.values for p in parts]), np.stack(masks))
     if not _has_mask(value):
         return Masked(read_numbers(name, value))
-    # The second is astropy's name.
+    # astropy's masked arrays keep their values in `unmasked`.
     values = read_numbers(name, getattr(value, "unmasked", np.ma.getdata(value)))
     return Masked(values, np.broadcast_to(value.mask, values.shape))
 
@@ -56,10 +58,10 @@ def read_numbers(name: str, value: Any) -> Any:
         if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable columns
             array = value.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be numbers, in rows of equal length. For data sets of unequal length, "
-            "pass lists of rows as xdata and ydata, with batched=True and x_batched=True."
-        ) from error
+        remedy = "For a value for each data set, use a dict by name."
+        if name in ("xdata", "ydata", "sigma"):
+            remedy = "Lists of rows of unequal length need batched=True and x_batched=True."
+        raise TypeError(f"{name} must be numbers, in rows of equal length. {remedy}") from error
     if not is_array(array):
         raise TypeError(f"{name} must be numbers, but holds {array.dtype}.")
     return array
@@ -91,7 +93,7 @@ def as_predictor(array: Any, dtype: Any) -> Any:
     exact = np.atleast_1d(np.asarray(array, float))
     low, high = np.fmin.reduce(exact, axis=-1), np.fmax.reduce(exact, axis=-1)
     # Near 0, rounding is small beside the whole range, and no other origin would lessen it.
-    far = np.maximum(np.abs(low), np.abs(high)) / 100 > high - low
+    far = np.maximum(np.abs(low), np.abs(high)) / FAR_FROM_ORIGIN > high - low
     if not np.any(far):
         return as_float(array, dtype)
     if has_float64:

@@ -1,6 +1,5 @@
 """Poisson's likelihood as a sum of squares (McCullagh and Nelder, 1989, section 2.4)."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -21,7 +21,7 @@ class Data(NamedTuple):
     omitted: Any  # for each point
 
 
-class Reading(NamedTuple):
+class DataOptions(NamedTuple):
     """How to read the data."""
 
     batch: tuple[int, ...]  # the leading axes of y
@@ -41,7 +41,7 @@ def read_ydata(ydata: Any, batch_axes: int) -> Masked:
     return y
 
 
-def read_xdata(xdata: Any, how: Reading) -> Any:
+def read_xdata(xdata: Any, how: DataOptions) -> Any:
     """Numbers as one `Masked` array, with a row for each predictor; a dict or a tuple of such; or
     anything else, which the model must read."""
     if isinstance(xdata, dict):
@@ -57,10 +57,10 @@ def read_xdata(xdata: Any, how: Reading) -> Any:
     try:
         values, mask = read_masked("xdata", xdata)
     except TypeError:
-        refuse_dates("xdata", xdata)
+        refuse_dates("xdata", xdata if hasattr(xdata, "__len__") else ())
         if type(xdata) in (list, tuple):  # predictors of different shapes
             return type(xdata)(read_xdata(part, how) for part in xdata)
-        return xdata
+        return jax.tree.map(lambda v: read_masked("xdata", v) if is_array(v) else v, xdata)
     if how.x_batched and values.shape[: len(how.batch)] != how.batch:
         raise ValueError(
             f"With x_batched=True, xdata must begin with the batch axes of ydata, {how.batch}, but "
@@ -71,7 +71,7 @@ def read_xdata(xdata: Any, how: Reading) -> Any:
     return Masked(as_predictor(values, how.dtype), mask)
 
 
-def _read_column(column: Any, how: Reading) -> Any:
+def _read_column(column: Any, how: DataOptions) -> Any:
     return read_xdata(column, how) if is_array(np.asarray(column)) else np.asarray(column)
 
 
@@ -83,7 +83,7 @@ def _is_masked(node: Any) -> bool:
     return isinstance(node, Masked)
 
 
-def read_data(x: Any, ydata: Masked, sigma: Any, how: Reading) -> tuple[Data, Data]:
+def read_data(x: Any, ydata: Masked, sigma: Any, how: DataOptions) -> tuple[Data, Data]:
     """The data, and the batch axis of each part: 0, or None if all data sets share it."""
     if how.nan_policy not in (None, "raise", "omit"):
         raise ValueError(f'Unknown nan_policy {how.nan_policy!r}. Choose None, "raise" or "omit".')
@@ -92,13 +92,16 @@ def read_data(x: Any, ydata: Masked, sigma: Any, how: Reading) -> tuple[Data, Da
     missing = [_missing(Masked(y, ydata.mask), how), sigma and _missing(sigma, how)]
     for predictor in filter(_is_masked, jax.tree.leaves(x, is_leaf=_is_masked)):
         missing.append(_points_without(predictor, y.shape, how))
+    # A point is absent if it is masked or NaN, and omitted if it is absent or has no weight.
     absent = _union(missing, y.shape)
     deviations = sigma and sigma.values
     weightless = None
     if sigma and not is_traced(deviations) and np.any(deviations == np.inf):
         weightless = deviations == np.inf
     omitted = _union([absent, weightless], y.shape)
-    x = jax.tree.map(lambda v: _filled(v, how) if _is_masked(v) else v, x, is_leaf=_is_masked)
+    x = jax.tree.map(
+        lambda v: _filled(v, y.shape, how) if _is_masked(v) else v, x, is_leaf=_is_masked
+    )
     if how.check_finite and how.nan_policy != "omit":
         _require_finite("xdata", x if not how.x_batched or how.nan_policy else (), None)
         _require_finite("ydata", y if not axes or how.nan_policy else (), omitted)
@@ -122,7 +125,7 @@ def read_data(x: Any, ydata: Masked, sigma: Any, how: Reading) -> tuple[Data, Da
     )
 
 
-def _missing(array: Masked, how: Reading) -> Any:
+def _missing(array: Masked, how: DataOptions) -> Any:
     """Its entries that are masked, or NaN if those are to be omitted. None if there can be none."""
     if how.nan_policy != "omit":
         return array.mask
@@ -130,7 +133,7 @@ def _missing(array: Masked, how: Reading) -> Any:
     return nans if array.mask is None else nans | array.mask
 
 
-def _points_without(predictor: Masked, shape: tuple[int, ...], how: Reading) -> Any:
+def _points_without(predictor: Masked, shape: tuple[int, ...], how: DataOptions) -> Any:
     """The points of y, which has this `shape`, for which `predictor` is missing."""
     missing, axes = _missing(predictor, how), len(how.batch)
     if missing is None:
@@ -140,9 +143,9 @@ def _points_without(predictor: Masked, shape: tuple[int, ...], how: Reading) -> 
         if missing.shape[len(batch) :][-len(points) :] == points:
             found = missing.reshape(*batch, -1, *points).any(axis=len(batch))
             return found.reshape(*batch, *[1] * (len(one) - len(points)), *points)
-    if not is_traced(missing) and missing.any():
+    if predictor.mask is not None and predictor.mask.any():
         raise ValueError(
-            f"xdata has a mask or NaNs, but its shape {missing.shape} does not show the points "
+            f"xdata has a mask, but its shape {missing.shape} does not show the points "
             "that they belong to. Mask those points in ydata instead."
         )
     return None
@@ -156,11 +159,11 @@ def _union(marks: list[Any], shape: tuple[int, ...]) -> Any:
     return None if found is None else namespace(found).broadcast_to(found, shape)
 
 
-def _filled(predictor: Masked, how: Reading) -> Any:
+def _filled(predictor: Masked, shape: tuple[int, ...], how: DataOptions) -> Any:
     """A missing entry takes the value of another, so that the model is finite there. Every other
     entry stays, even at an omitted point, since a model may sum or integrate over x."""
     values, missing = predictor.values, _missing(predictor, how)
-    if missing is None or values.ndim == 0:
+    if missing is None or values.shape[-1:] != shape[-1:]:
         return values
     xp = namespace(values, missing)
     present = xp.take_along_axis(values, xp.argmin(missing, axis=-1, keepdims=True), axis=-1)
@@ -177,7 +180,7 @@ def _as_rows(part: Any, batch: tuple[int, ...]) -> Any:
     return jax.tree.map(merged, part)
 
 
-def _read_sigma(sigma: Any, shape: tuple[int, ...], how: Reading) -> tuple[Any, Any]:
+def _read_sigma(sigma: Any, shape: tuple[int, ...], how: DataOptions) -> tuple[Any, Any]:
     """A `Masked` deviation for each point, with or without the batch axes; or a covariance."""
     if sigma is None:
         return None, None
@@ -185,11 +188,11 @@ def _read_sigma(sigma: Any, shape: tuple[int, ...], how: Reading) -> tuple[Any, 
     values, one = as_float(values, how.dtype), shape[len(how.batch) :]
     square = len(one) == 1 and values.shape == 2 * one
     definite = square and mask is None and not is_traced(values) and _is_covariance(values)
-    spreads = values.ndim == len(shape) and all(
+    broadcasts = values.ndim == len(shape) and all(
         ours in (1, theirs) for ours, theirs in zip(values.shape, shape, strict=True)
     )
     # With as many data sets as points, a square sigma is a covariance only if it can be one.
-    if how.batch and spreads and not definite:
+    if how.batch and broadcasts and not definite:
         target = shape
     elif square:
         if mask is not None and mask.any():
@@ -202,7 +205,8 @@ def _read_sigma(sigma: Any, shape: tuple[int, ...], how: Reading) -> tuple[Any, 
     else:
         raise ValueError(
             f"sigma has shape {values.shape}, but a data set has shape {one}. Pass a number, one "
-            "for each point, or their covariance matrix."
+            "for each point, or their covariance matrix. In a batch, one number for each data set "
+            f"has shape {(*how.batch, *[1] * len(one))}."
         )
     return Masked(namespace(values).broadcast_to(values, target), mask), None
 

@@ -17,7 +17,7 @@ from jqn.fitting.data import Data
 from jqn.results.fit import Statistics
 from jqn.results.result import Result
 
-# The entries of Jacobians that a batch holds at once: a CPU's cache full.
+# The most entries of Jacobians in a chunk of a batch, so that it fits a CPU's cache.
 JACOBIAN_ENTRIES = 2**16
 
 
@@ -44,38 +44,38 @@ def assess(
 ) -> tuple[Array, Statistics]:
     """The covariance and the statistics. `result.aux` has the residuals, `y − model`."""
     model = estimator.model
-    unit = result.hess_inv if estimator.from_solver else None
+    unscaled = result.hess_inv if estimator.from_solver else None
     cov, statistics, used, in_range = _summarise(
-        (result.x, result.fun, result.aux, unit),
+        (result.x, result.fun, result.aux, unscaled),
         (data.y, data.sigma, data.omitted, bounds),
-        residuals=model.objective.residual_count,
+        residual_count=model.objective.residual_count,
         absolute=model.absolute,
     )
     inputs = _Inputs(params, result.x, used, statistics.fixed, f_scale)
     known = Errors(cov, statistics.stderr, statistics.chisqr)
     if not is_traced(statistics.chisqr):
-        if unit is None or not in_range:
+        if unscaled is None or not in_range:
             known = call_compiled(_measure, estimator, inputs)
     else:
         constant = lax.stop_gradient(inputs)
-        if unit is None:
+        if unscaled is None:
             known = call_compiled(_measure, estimator, constant)
         else:
             stderr = call_compiled(
                 _stderr, estimator, constant, lax.stop_gradient(known[1]), in_range
             )
             known = known._replace(stderr=stderr)
-        # One at a time, so that a program drops those that it does not read.
+        # A rule for each field, so that the compiler drops those that are never read.
         known = Errors(*(_attach(estimator, k, inputs, part) for k, part in enumerate(known)))
     chisqr = statistics.chisqr if model.loss == "linear" else known.chisqr
     return known.cov, statistics._replace(stderr=known.stderr, chisqr=chisqr)
 
 
-@functools.partial(jax.jit, static_argnames=("residuals", "absolute"))
-def _summarise(found: Any, given: Any, residuals: Any, absolute: bool) -> Any:
-    """What needs no new evaluation: the covariance from LM's `unit` one, the statistics, the points
+@functools.partial(jax.jit, static_argnames=("residual_count", "absolute"))
+def _summarise(solution: Any, data: Any, residual_count: Any, absolute: bool) -> Any:
+    """What needs no new evaluation: the covariance from LM's, the statistics, the points
     that count, and whether every variance is within the dtype's range."""
-    (x, cost, gaps, unit), (y, sigma, omitted, bounds) = found, given
+    (x, cost, gaps, unscaled), (y, sigma, omitted, bounds) = solution, data
     points = tuple(range(cost.ndim, y.ndim))
     used = None if omitted is None else ~omitted
     if sigma is not None:
@@ -96,16 +96,16 @@ def _summarise(found: Any, given: Any, residuals: Any, absolute: bool) -> Any:
     rsquared = 1 - divide(squares(gaps, size), squares(centred, size)).reshape(cost.shape)
 
     # A complex point has two residuals, and a complex parameter two unknowns.
-    each = residuals // (y.size // cost.size) if cost.size else 1
-    m = residuals if used is None else each * count.reshape(cost.shape).astype(jnp.int32)
+    per_point = residual_count // (y.size // cost.size) if cost.size else 1
+    m = residual_count if used is None else per_point * count.reshape(cost.shape).astype(jnp.int32)
     k, fixed, on_bound = x.shape[-1] * (1 + jnp.iscomplexobj(x)), None, None
     if bounds is not None:
         fixed = jnp.broadcast_to(bounds.lower == bounds.upper, x.shape)
         on_bound = ((x <= bounds.lower) | (x >= bounds.upper)) & ~fixed
         k -= jnp.sum(fixed, axis=-1, dtype=jnp.int32)
     cov = stderr = in_range = None
-    if unit is not None:
-        cov = unit if absolute else scaled_by_variance(unit, cost, m - k)
+    if unscaled is not None:
+        cov = unscaled if absolute else scaled_by_variance(unscaled, cost, m - k)
         variances = jnp.diagonal(cov, axis1=-2, axis2=-1)
         stderr, exact = jnp.sqrt(lax.stop_gradient(variances)), (cost == 0) & (not absolute)
         lost = ((variances == 0) & ~exact[..., None]) | (variances == jnp.inf)
@@ -123,25 +123,27 @@ def _measure(estimator: Estimator, inputs: _Inputs) -> Errors:
     objective, (params, x, used, fixed, f_scale) = estimator.model.objective, inputs
 
     def of_one(rows: dict[int, Array], x: Array, used: Any, fixed: Any) -> Errors:
-        own = [rows.get(k, param) for k, param in enumerate(params)]
-        return errors_at(estimator.model, objective.layout.join([x]), own, f_scale, used, fixed)
+        its_params = [rows.get(k, param) for k, param in enumerate(params)]
+        return errors_at(
+            estimator.model, objective.layout.join([x]), its_params, f_scale, used, fixed
+        )
 
     if x.ndim == 1:
         return of_one({}, x, used, fixed)
     rows = {k: param for k, param in enumerate(params) if estimator.batched[k]}
-    return _in_parts(
+    return _in_chunks(
         of_one, (rows, x, used, fixed), len(x), x.size * (objective.residual_count or 0)
     )
 
 
-def _in_parts(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: Any) -> PyTree:
+def _in_chunks(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: Any) -> PyTree:
     """`vmap`, over as many rows at once as `JACOBIAN_ENTRIES` allows."""
     most = JACOBIAN_ENTRIES * (1 if jax.default_backend() == "cpu" else 2**10)
     if not isinstance(entries, int) or entries <= most:
         return jax.vmap(of_one)(*rows)
-    # Equal parts, so that they share one program.
-    parts = min(-(-entries // most), count)
-    picks = jnp.minimum(jnp.arange(parts * -(-count // parts)), count - 1).reshape(parts, -1)
+    # Equal chunks, so that they share one program.
+    chunks = min(-(-entries // most), count)
+    picks = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
     found = lax.map(lambda k: jax.vmap(of_one)(*jax.tree.map(lambda v: v[k], rows)), picks)
     return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], found)
 

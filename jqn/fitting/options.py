@@ -14,7 +14,9 @@ _NEEDLESS = (
 
 
 def read_fit_options(method: Any, options: dict[str, Any]) -> dict[str, Any]:
-    if taken := sorted({"args", "args_axes", "has_aux", "value_and_grad"} & set(options)):
+    if taken := sorted(
+        {"args", "args_axes", "has_aux", "value_and_grad", "constraints", "l1"} & set(options)
+    ):
         raise TypeError(f"curve_fit takes no {taken[0]}. Use jqn.minimize with a jqn.SumOfSquares.")
     options = {name: value for name, value in options.items() if name not in _NEEDLESS}
     if options.pop("verbose", 0):
@@ -27,7 +29,7 @@ def read_fit_options(method: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_batch_axes(batched: Any, x_batched: bool, likelihood: Any) -> int:
-    """The number of batch axes, once the three are checked."""
+    """The number of batch axes. It also checks `x_batched` and `likelihood`."""
     if likelihood not in ("normal", "poisson"):
         raise ValueError(f'Unknown likelihood {likelihood!r}. Choose "normal" or "poisson".')
     axes = int(bool(batched)) if isinstance(batched, bool | np.bool_ | None) else batched

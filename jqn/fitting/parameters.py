@@ -27,13 +27,15 @@ class Parameters(NamedTuple):
 def dtype_of_work(p0: Any, y: Any) -> Any:
     """The precision of `p0` if it has one, or else of the data."""
     given = [*(p0.values() if isinstance(p0, Mapping) else [p0]), y]
-    firm = [
+    explicit = [
         v.dtype
         for v in given
         if is_array(v) and jnp.issubdtype(v.dtype, jnp.inexact) and (v is y or not _is_weak(v))
     ]
     return (
-        np.dtype(np.float32) if firm and jnp.finfo(firm[0]).bits <= 32 else jnp.result_type(float)
+        np.dtype(np.float32)
+        if explicit and jnp.finfo(explicit[0]).bits <= 32
+        else jnp.result_type(float)
     )
 
 
@@ -90,7 +92,8 @@ def _names_of(model: Any, count: int | None) -> tuple[str, ...]:
         return names
     if not required <= count <= (count if is_open else len(names)):
         raise TypeError(f"p0 has {count} entries, but the model's parameters are {names}.")
-    return (*names[:count], *(f"p{k}" for k in range(len(names), count)))
+    more = (f"p{k}" + "_" * (f"p{k}" in names) for k in range(len(names), count))
+    return (*names[:count], *more)
 
 
 def _signature_of(model: Callable[..., Any]) -> tuple[tuple[str, ...], int, bool]:

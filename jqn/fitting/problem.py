@@ -11,7 +11,7 @@ import numpy as np
 from jqn.derivatives.regression import ErrorModel
 from jqn.execution.run import Spread, solve
 from jqn.fitting.arrays import Masked, namespace
-from jqn.fitting.data import Data, Reading, read_data, read_xdata, read_ydata, values_of
+from jqn.fitting.data import Data, DataOptions, read_data, read_xdata, read_ydata, values_of
 from jqn.fitting.errors import Estimator, assess
 from jqn.fitting.parameters import Parameters, dtype_of_work, read_parameters
 from jqn.fitting.ragged import is_pointwise, pad_rows
@@ -54,11 +54,11 @@ def read_curve(
     batch_axes: int,
     **reading: Any,
 ) -> Curve:
-    """`given` is `xdata`, `ydata` and `sigma`. `reading` has the user's part of a `Reading`."""
+    """`given` is `xdata`, `ydata` and `sigma`. `reading` has the user's part of a `DataOptions`."""
     padded = pad_rows(*given) if batch_axes == 1 and reading["x_batched"] else None
     xdata, ydata, sigma = given if padded is None else padded[:3]
     y = read_ydata(ydata, batch_axes)
-    how = Reading(y.values.shape[:batch_axes], dtype=dtype_of_work(p0, y.values), **reading)
+    how = DataOptions(y.values.shape[:batch_axes], dtype=dtype_of_work(p0, y.values), **reading)
     parameters = read_parameters(model, p0, bounds, fixed, how.batch, how.dtype)
     x = read_xdata(xdata, how)
     if y.values.ndim == 0:
@@ -81,13 +81,13 @@ def fit_curve(curve: Curve, likelihood: Likelihood, options: dict[str, Any], spr
     if curve.lengths is not None:
         distinct, places = np.unique(curve.lengths, return_inverse=True)
         lengths = tuple(distinct.tolist())
-    own_bounds = bounds is not None and bounds.lower.ndim == 2
-    args, axes = (curve.data, fixed, places), (curve.axes, 0 if own_bounds else None, 0)
+    batched_bounds = bounds is not None and bounds.lower.ndim == 2
+    args, axes = (curve.data, fixed, places), (curve.axes, 0 if batched_bounds else None, 0)
 
     def residuals(kind: str) -> Wrapped:
         return Wrapped(Residuals(kind, lengths), curve.model)
 
-    if curve.data.omitted is not None:
+    if curve.data.omitted is not None and options["autodiff"] == "reverse":
         # Reverse mode would carry a NaN of the model at an omitted point into the gradient.
         options = options | {"autodiff": "forward"}
     if len(batch) > 1 and options["state"] is not None and options["state"].version.ndim:
@@ -100,20 +100,20 @@ def fit_curve(curve: Curve, likelihood: Likelihood, options: dict[str, Any], spr
         box=None if bounds is None else Box(*bounds),
         options=problem.options._replace(solver=solver),
     )
-    result = solve(problem, rows._replace(box=own_bounds), spread)
+    result = solve(problem, rows._replace(box=batched_bounds), spread)
 
     counts = likelihood.name == "poisson"
     objective, params, batched = problem.objective, problem.params, rows.params
-    reshaped = counts or likelihood.loss != "linear"
-    if reshaped:
+    transformed = counts or likelihood.loss != "linear"
+    if transformed:
         plain = SumOfSquares(residuals("fisher" if counts else "normal"))
         count = math.prod(batch) if batch else None
         objective, params, batched = read_objective(
             plain, layout, args, objective.form, axes, count
         )
-    from_solver = solver["method"].needs_jacobian and not reshaped and not _may_fix(bounds)
-    model = ErrorModel(objective, likelihood.loss, counts or bool(likelihood.absolute_sigma))
-    estimator = Estimator(model, batched, from_solver)
+    from_solver = solver["method"].needs_jacobian and not transformed and not _may_fix(bounds)
+    error_model = ErrorModel(objective, likelihood.loss, counts or bool(likelihood.absolute_sigma))
+    estimator = Estimator(error_model, batched, from_solver)
     cov, statistics = assess(estimator, params, result, curve.data, bounds, likelihood.f_scale)
     fit = Fit(cov, result.aux, dataclasses.replace(result, aux=None), names, statistics, counts)
     return _regrouped(fit, (math.prod(batch),), batch) if len(batch) > 1 else fit

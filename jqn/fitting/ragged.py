@@ -28,11 +28,15 @@ class Padded(NamedTuple):
 
 
 def pad_rows(xdata: Any, ydata: Any, sigma: Any) -> Padded | None:
-    """Lists of rows as arrays, in which each row repeats its last point. None if all are alike."""
+    """Lists of rows as arrays, in which each row repeats its last point; None for plain arrays."""
     if not isinstance(ydata, list | tuple) or not all(hasattr(row, "__len__") for row in ydata):
         return None
     lengths = np.array([len(row) for row in ydata], int)
-    if len(set(lengths)) <= 1:
+    rows_of_arrays = not isinstance(xdata, list | tuple) or (
+        type(xdata) is list and not any(isinstance(v, dict) or hasattr(v, "columns") for v in xdata)
+    )
+    predictors = type(xdata) is tuple and all(np.ndim(v[0]) for v in xdata if hasattr(v, "__len__"))
+    if len(set(lengths)) <= 1 and (rows_of_arrays or predictors or not len(lengths)):
         return None
     values, mask = _pad("ydata", ydata, lengths)
     padding = np.arange(lengths.max()) >= lengths[:, None]
@@ -93,13 +97,18 @@ def is_pointwise(model: Callable[..., Any], x: Any, start: Any) -> bool:
             return jax.ShapeDtypeStruct((*v.shape[1:-1], length), v.dtype) if is_array(v) else v
 
         values = [jax.ShapeDtypeStruct((), start.dtype)] * start.shape[-1]
-        return list(equations(jax.make_jaxpr(model)(jax.tree.map(row, x), *values).jaxpr))
+        closed = jax.make_jaxpr(model)(jax.tree.map(row, x), *values)
+        steps = list(equations(closed.jaxpr))
+        literals = (v.val for step in steps for v in step.invars if isinstance(v, Literal))
+        if any(length in np.shape(constant) for constant in (*closed.consts, *literals)):
+            raise ValueError("A constant depends on the number of points.")
+        return steps
 
     # Primes, and so hardly the length of any other axis.
     lengths = 1009, 1013
     try:
         traces = [operations(length) for length in lengths]
-    except Exception:  # The fit itself will report what is wrong.
+    except Exception:  # The fit itself will report any fault of the model.
         return False
 
     def outline(steps: list[Any]) -> list[Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -29,15 +30,22 @@ class Residuals:
     lengths: tuple[int, ...] = ()
 
     def __call__(
-        self, model: Callable[..., Any], p: Array, data: Data, fixed: dict[int, Array], row: Any
+        self,
+        model: Callable[..., Any],
+        p: Array,
+        data: Data,
+        fixed: dict[int, Array],
+        length_index: Any,
     ) -> tuple[Array, Array]:
-        """`row` is the place of this data set's length in `lengths`."""
         # A fixed parameter is data, so the model needs no derivative by it.
         values = [fixed.get(k, value) for k, value in enumerate(jnp.unstack(p))]
         y, omitted = data.y, data.omitted
+        if any(getattr(v, "dtype", None) == np.float64 for v in jax.tree.leaves(data.x)):
+            # Time stamps have kept their digits, so the whole model works in float64.
+            values = [value.astype(jnp.result_type(value, np.float64)) for value in values]
         if self.lengths:
             branches = [_on_first_points(model, length, len(y)) for length in self.lengths]
-            predicted = lax.switch(row, branches, data.x, values)
+            predicted = lax.switch(length_index, branches, data.x, values)
         else:
             predicted = _predict(model, data.x, values, y.shape)
         real = jnp.finfo(y.dtype).dtype

@@ -1,6 +1,7 @@
-"""Bounds as users write them, checked and flattened."""
+"""Bounds and the weights of an L1 penalty as users write them, checked and flattened."""
 
 import math
+import re
 import warnings
 from typing import Any, NamedTuple
 
@@ -76,6 +77,20 @@ def read_box(bounds: Any, layout: Layout) -> Box | None:
                 "for that leaf, or pass its parts, or its modulus and phase, as real unknowns."
             )
     return Box(*(_flatten(side, layout) for side in sides))
+
+
+def read_weights(l1: Any, layout: Layout) -> Any:
+    """The weight of each flattened unknown, from the form of one side of `Bounds`."""
+    try:
+        weights = _read_tree(l1, layout, 0.0)
+    except (TypeError, ValueError) as error:
+        raise type(error)(re.sub("(Each side of )?bounds", "l1", str(error))) from None
+    for weight, is_complex in zip(weights, layout.is_complex, strict=True):
+        if not is_traced(weight) and not np.all((weight >= 0) & (weight < np.inf)):
+            raise ValueError("l1 is out of range. Use finite weights of 0 or more.")
+        if is_complex and (is_traced(weight) or np.any(weight)):
+            raise TypeError("l1 penalises a complex unknown. Give None for that leaf.")
+    return _flatten(weights, layout)
 
 
 def _flatten(limits: list[Any], layout: Layout) -> Any:

@@ -13,10 +13,12 @@ from jqn.common.lapack import factorises, one_at_a_time
 from jqn.common.modes import has_forward_mode, has_reverse_mode, hessian_mode
 from jqn.common.numerics import PyTree, dot
 from jqn.common.programs import Program, equations
+from jqn.inputs.constraints import ConstraintValues
 from jqn.inputs.fingerprint import has_foreign_rule
 from jqn.inputs.limits import limit_rule
 from jqn.inputs.squares import half_square
 from jqn.inputs.unknowns import Layout
+from jqn.solver.orthants import with_orthant
 from jqn.solver.point import Oracle, Point
 
 # A Hessian-vector product compiles an objective twice more. Past this many operations in it, that
@@ -48,6 +50,7 @@ class Output(NamedTuple):
     value: Array  # or the vector of residuals, for a sum of squares
     grad: list[Array] | None
     aux: PyTree
+    constraints: ConstraintValues | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Objective:
     layout: Layout
     form: Form
     numbers: int
+    penalised: bool = False  # whether the last array of `params` holds the weights of an L1 penalty
 
     def __hash__(self) -> int:
         return self._hash
@@ -108,21 +112,78 @@ class Objective:
             x, params
         )
 
-    def value_and_aux(self, x: Array, params: list[Array]) -> tuple[Array, PyTree]:
-        """Those two, without a derivative."""
-        value, output = self._unbatched_factors(self._value)(x, params)
-        return value, output.aux
+    def value(self, x: Array, params: list[Array]) -> Array:
+        return self._unbatched_factors(self._value)(x, params)[0]
+
+    def gradient(self, x: Array, params: list[Array]) -> Array:
+        return self(x, params).grad
+
+    def aux(self, x: Array, params: list[Array]) -> PyTree:
+        if not jax.tree.leaves(self.program.output.aux):
+            return self.program.output.aux
+        return self._unbatched_factors(self._value)(x, params)[1].aux
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.program.output.constraints is not None
+
+    def constraints(self, x: Array, params: list[Array]) -> tuple[Array, ...]:
+        """The values of all constraints, their lower sides and their upper sides, as vectors."""
+        parts = self._constraints_alone(self.layout.split(self.layout.rounded(x)), params)
+        return tuple(jnp.concatenate([v.astype(x.dtype).ravel() for v in part]) for part in parts)
+
+    @functools.cached_property
+    def _constraints_alone(self) -> Callable[..., ConstraintValues]:
+        """Without the objective, which may lack a derivative that they have."""
+        jaxpr, output = self.program.jaxpr, self.program.output.constraints
+        last = jaxpr.outvars[-len(jax.tree.leaves(output)) :]
+        unnamed = jaxpr.debug_info._replace(result_paths=None)
+        program = Program(
+            jaxpr.replace(outvars=last, debug_info=unnamed), output
+        ).without_dead_code()
+        return self._unbatched_factors(
+            lambda leaves, params: program(leaves, params[:-1], list(params[-1]))
+        )
+
+    def linearised_constraints(self, x: Array, params: list[Array]) -> tuple[Any, Array]:
+        """`constraints`, and the Jacobian of their values by the cheaper mode that works."""
+
+        def values(x: Array) -> tuple[Array, tuple[Array, ...]]:
+            found = self.constraints(x, params)
+            return found[0], found
+
+        few = sum(v.size for v in self.program.output.constraints.values) < x.size
+        reverse = few and not self.form.forward
+        has_mode = has_reverse_mode if reverse else has_forward_mode
+        reverse ^= self._once("constraints", lambda: not has_mode(lambda x: values(x)[0], x))
+        jacobian, found = (jax.jacrev if reverse else jax.jacfwd)(values, has_aux=True)(x)
+        return found, jacobian
+
+    def lagrangian_gradient(
+        self, x: Array, params: list[Array], weight: Any, multipliers: Array
+    ) -> Array:
+        """`weight·∇f + Σ λ·∇c`."""
+        jacobian = self.linearised_constraints(x, params)[1]
+        return weight * self.gradient(x, params) + dot(multipliers, jacobian)
 
     def hessian_mode(self, x: Array, params: list[Array]) -> str:
-        """How the gradient can be differentiated: "forward", "reverse" or "differences"."""
-        return self._once(
-            "second", lambda: hessian_mode(lambda x: self(x, params).grad, x), "forward"
-        )
+        """How the gradients can be differentiated: "forward", "reverse" or "differences"."""
+
+        def gradients(x: Array) -> Array:
+            more = self.linearised_constraints(x, params)[1].sum(0) if self.is_constrained else 0
+            return self.gradient(x, params) + more
+
+        return self._once("second", lambda: hessian_mode(gradients, x), "forward")
 
     def oracle(self, params: list[Array], linearise: bool) -> Oracle:
         """What the solver may ask."""
+
+        def evaluate(x: Array) -> Point:
+            point = self._traced_once(x, params, linearise)
+            return with_orthant(point, params[-2]) if self.penalised else point
+
         return Oracle(
-            lambda x: self._traced_once(x, params, linearise),
+            evaluate,
             lambda x: self._unbatched_factors(functools.partial(self._linearise, limits=False))(
                 x, params
             ),
@@ -136,7 +197,7 @@ class Objective:
 
     @functools.cached_property
     def _value_traced_once(self) -> Callable[..., Array]:
-        return jax.jit(self._unbatched_factors(lambda x, params: self._value(x, params)[0]))
+        return jax.jit(self.value)
 
     def _hessian_operator(self, x: Array, params: list[Array]) -> Callable[[Array], Array] | None:
         """None if there is no second derivative, or compiling it would take long."""
@@ -160,11 +221,13 @@ class Objective:
 
     def _value(self, x: Array, params: list[Array]) -> tuple[Array, Output]:
         value, output = self._output(x, params)
-        return half_square(value) if value.ndim else value, output
+        value = half_square(value) if value.ndim else value
+        # Unlike JAX's |x|, this has a slope of 0 at 0.
+        return value + dot(params[-2], x * jnp.sign(x)) if self.penalised else value, output
 
     def _output(self, x: Array, params: list[Array]) -> tuple[Array, Output]:
         """The value or the residuals in the dtype of the work, and all that was returned."""
-        *arrays, numbers = params
+        arrays, numbers = params[: -1 - self.penalised], params[-1]
         leaves = self.layout.split(self.layout.rounded(x))
         output = self.program(leaves, arrays, jnp.unstack(numbers) if self.numbers else ())
         return jnp.asarray(output.value).astype(x.dtype), output
@@ -174,6 +237,7 @@ class Objective:
         if self.form.value_and_grad:
             value, output = value_at(x)
             grad = self.layout.join(conjugates(output.grad or []))
+            grad = grad + params[-2] * jnp.sign(x) if self.penalised else grad
         elif self._goes_forward(lambda x: value_at(x)[0], x):
             value, grad, output = _forward(value_at, x)
         else:

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jqn.common.numerics import PyTree
 from jqn.inputs.arguments import read_args, read_axes, readings
-from jqn.inputs.bounds import read_box
+from jqn.inputs.bounds import read_box, read_weights
+from jqn.inputs.constraints import Constraint, read_constraints, refuse_what_sqp_lacks
 from jqn.inputs.objective import Form, Objective, conjugates
 from jqn.inputs.options import Options, read_options
 from jqn.inputs.skeleton import shape_of, take_apart, varies
@@ -46,12 +48,18 @@ class Problem(NamedTuple):
         return self.objective.layout.join(self.x0)
 
     @property
+    def l1(self) -> Array | None:
+        return self.params[-2] if self.objective.penalised else None
+
+    @property
     def solver(self) -> Solver:
         objective = self.objective
         settings = _cast(self.options.solver, objective.layout.dtype)
         oracle = objective.oracle(self.params, settings["method"].needs_jacobian)
         precision = Precision(objective.x_eps, objective.value_eps)
-        solver = Solver(oracle, precision, box=self.box, warm=self.state is not None, **settings)
+        solver = Solver(
+            oracle, precision, box=self.box, l1=self.l1, warm=self.state is not None, **settings
+        )
         options = self.options
         watched = options.callback is not None or options.keep_state or solver.history
         plain = solver.by_default and options.default_search and solver.box is None
@@ -102,9 +110,22 @@ def read_problem(
 ) -> tuple[Problem, Batched]:
     """The problem, from a value for each option of `minimize`."""
     count = x0[0].shape[0] if x0[0].ndim > len(layout.shapes[0]) else None
+    constraints = read_constraints(options["constraints"])
+    if constraints:
+        refuse_what_sqp_lacks(options)
     checked = read_options(layout, options)
     box = read_box(options["bounds"], layout)
-    objective, params, batched = read_objective(fun, layout, args, checked.form, args_axes, count)
+    objective, params, batched = read_objective(
+        fun, layout, args, checked.form, args_axes, count, constraints
+    )
+    if options["l1"] is not None:
+        if checked.solver["method"].needs_jacobian or checked.unroll:
+            raise ValueError(
+                'l1 works with neither method="lm" nor diff="unroll". Leave that option out.'
+            )
+        objective = dataclasses.replace(objective, penalised=True)
+        params = [*params[:-1], read_weights(options["l1"], layout), params[-1]]
+        batched += (False,)
     _check_devices_agree(objective, x0)
     if (method := checked.solver["method"]).needs_jacobian:
         _require_jacobian(method, layout.size, objective.residual_count)
@@ -120,6 +141,7 @@ def read_objective(
     form: Form,
     args_axes: Any = None,
     count: int | None = None,
+    constraints: tuple[Constraint, ...] = (),
 ) -> Traced:
     """Trace `fun` on the first reading of `args` that it takes."""
     errors = []
@@ -134,10 +156,17 @@ def read_objective(
             arrays = [_rows_first(array, axis) for array, axis in zip(arrays, axes, strict=True)]
             batched = [axis is not None for axis in axes]
             types = _types(arrays, batched, False)
-            trace = functools.partial(trace_objective, fun, layout, skeleton, types, form)
-            found = traced_once(fun, (layout, skeleton, *types, form), trace)
+            trace = functools.partial(
+                trace_objective, fun, layout, skeleton, form=form, constraints=constraints
+            )
+            key = layout, skeleton, *types, form
+            found = (
+                trace(types)
+                if constraints
+                else traced_once(fun, key, functools.partial(trace, types))
+            )
             if found[0].is_joint and any(varies(jax.typeof(array)) for array in arrays):
-                found = trace_objective(fun, layout, skeleton, _types(arrays, batched, True), form)
+                found = trace(_types(arrays, batched, True))
             objective, closed_over, used, numbers = found
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             errors.append(error)
@@ -180,9 +209,14 @@ def _check_devices_agree(objective: Objective, x0: list[Array]) -> None:
         )
 
 
-def in_leaves(layout: Layout, result: Result) -> Result:
-    """`result`, with an array for each leaf of the unknowns in place of each flat vector."""
-    result = _map_unknowns(layout.split, result)
+def in_leaves(objective: Objective, result: Result) -> Result:
+    """`result`, with an array for each leaf and each constraint in place of flat vectors."""
+    if objective.is_constrained:
+        shapes = objective.program.output.constraints.values
+        parts = jnp.split(result.multipliers, np.cumsum([v.size for v in shapes])[:-1])
+        multipliers = [part.reshape(v.shape) for part, v in zip(parts, shapes, strict=True)]
+        result = dataclasses.replace(result, multipliers=multipliers)
+    result = _map_unknowns(objective.layout.split, result)
     return dataclasses.replace(result, jac=conjugates(result.jac))
 
 

@@ -14,6 +14,7 @@ from jax import Array
 
 from jqn.common.programs import Program, equations, trace, with_inputs, without_arrays
 from jqn.common.unstable import Literal, ShapedArray
+from jqn.inputs.constraints import Constraint, evaluate_constraints
 from jqn.inputs.fingerprint import fingerprint, has_foreign_rule, take_out_numbers
 from jqn.inputs.mistakes import explained, read_pair, read_scalar
 from jqn.inputs.objective import Form, Objective, Output
@@ -23,7 +24,12 @@ from jqn.inputs.unknowns import Layout
 
 
 def trace_objective(
-    fun: Callable[..., Any], layout: Layout, args: Skeleton, shapes: list[Any], form: Form
+    fun: Callable[..., Any],
+    layout: Layout,
+    args: Skeleton,
+    shapes: list[Any],
+    form: Form,
+    constraints: tuple[Constraint, ...] = (),
 ) -> tuple[Objective, list[Any], list[int], np.ndarray]:
     """Trace `fun` on arguments of these `shapes`.
 
@@ -39,14 +45,17 @@ def trace_objective(
     inner = fun.residuals if isinstance(fun, SumOfSquares) else fun
 
     def call(leaves: list[Array], arrays: list[Array]) -> Output:
-        found = explained(inner, layout.build(leaves), *args.fill(arrays))
+        x, given = layout.build(leaves), args.fill(arrays)
+        found = explained(inner, x, *given)
+        sides = evaluate_constraints(constraints, x, given, layout.size) if constraints else None
         grad = aux = None
         if form.value_and_grad:
             found, grad = read_pair(found, "value_and_grad", "(value, gradient)")
             grad = layout.leaves_of(grad, "The gradient that fun returns")
         if form.has_aux:
             found, aux = read_pair(found, "has_aux", "(value, aux)")
-        return Output(plain_residuals(fun, found) if squares else read_scalar(found), grad, aux)  # type: ignore[arg-type]
+        value = plain_residuals(fun, found) if isinstance(fun, SumOfSquares) else read_scalar(found)
+        return Output(value, grad, aux, sides)
 
     program, closed_over = _unwrapped(*trace(call, layout.leaf_types, shapes))
     if not all(isinstance(v.aval, ShapedArray) for v in program.jaxpr.invars):
@@ -61,7 +70,11 @@ def trace_objective(
     if any(map(has_foreign_rule, equations(jaxpr))) and not form.value_and_grad:
         # Such a rule may read what the value does not, so the key covers the gradient too.
         params = [*map(jax.typeof, closed_over), *(shapes[k] for k in used), packed]
-        gradient = jax.make_jaxpr(objective)(layout.flat_type, params)
+        derivatives: list[Any] = [objective, objective.linearised_constraints]
+        gradient = tuple(
+            jax.make_jaxpr(f)(layout.flat_type, params)
+            for f in derivatives[: 1 + bool(constraints)]
+        )
         objective = dataclasses.replace(objective, key=(key, fingerprint(gradient)))
     return objective, closed_over, used, packed
 

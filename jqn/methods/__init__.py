@@ -38,6 +38,7 @@ METHODS: dict[str, Callable[[], Method]] = {
     "ssbroyden": SSBroyden,
     "lbfgs": LBFGS,
     "lbfgsb": LBFGS,
+    "slsqp": BFGS,
     "lm": LevenbergMarquardt,
     "newton": Newton,
     "steepest": SteepestDescent,

@@ -121,7 +121,7 @@ class Fit:
     def _known(self) -> Statistics:
         if self._statistics is not None:
             return self._statistics
-        # A pickle of 0.2.0 has none, and does not tell the spread of its data.
+        # A pickle of 0.2.0 has none, and no Σ(y − ȳ)² for `rsquared`.
         cost, stderr = self.result.fun, jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
         points = jnp.sum(~jnp.isnan(self.residuals).reshape(*cost.shape, -1), axis=-1)
         return Statistics(stderr, points, points - stderr.shape[-1], 2 * cost, jnp.nan * cost)

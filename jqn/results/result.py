@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -31,6 +32,9 @@ class Result:
         aux: what `fun` returned beside its value at `x`, or None.
         history: a `jqn.History`, or None.
         state: with `keep_state=True`, what a later call takes as `state=`; else None.
+        multipliers: with `constraints`, a list with an array λ for each, such that
+            `∇f + Σ λ·∇c = 0` in the free unknowns; else None.
+        violation: with `constraints`, the most by which one is violated; else None.
 
     Example:
         >>> print(jqn.minimize(lambda x: (x - 1) ** 2 + 3, 0.0, gtol=1e-5))
@@ -53,6 +57,8 @@ class Result:
     aux: PyTree
     history: History | None
     state: SolverState | None = None
+    multipliers: Any = None
+    violation: Array | None = None
 
     @property
     def success(self) -> Array:
@@ -83,7 +89,11 @@ class Result:
             "status": Status(int(self.status)).name,
             "fun": f"{float(self.fun):.8g}",
             "x": format_vector(as_rows(self.x, 0)),
-            "max|jac|": f"{np.max(np.abs(as_rows(self.jac, 0))):.3g}",
+            **(
+                {"max|jac|": f"{np.max(np.abs(as_rows(self.jac, 0))):.3g}"}
+                if self.violation is None
+                else {"violated": f"{float(self.violation):.3g}"}
+            ),
             "nit": str(self.nit),
             "nfev": str(self.nfev),
         }

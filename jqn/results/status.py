@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 16
     ILL_CONDITIONED = 17
     NO_MINIMUM = 18
+    INFEASIBLE = 19
 
     @property
     def message(self) -> str:
@@ -57,12 +58,12 @@ _MESSAGES = {
         "wrong gradient."
     ),
     Status.NONFINITE_START: (
-        "x0, or the value or gradient there, is not finite. Start inside the objective's domain, "
+        "x0, or a value or gradient there, is not finite. Start where each function is smooth, "
         "and keep f within the dtype's range: float32 ends at 3e38, the square of 2e19."
     ),
     Status.UNBOUNDED: "The objective seems to fall without limit. Check its sign, or add bounds.",
     Status.CALLBACK: "The callback stopped the run.",
-    Status.INVALID_BOUNDS: "A lower bound exceeds its upper bound, or one is NaN. Correct bounds.",
+    Status.INVALID_BOUNDS: "A lower bound or side exceeds its upper one, or is NaN. Correct it.",
     Status.ILL_CONDITIONED: (
         "Rounding hides the way to a lower point: the valley is too thin, an unknown too far from "
         "0, or the start on a plateau. Centre and scale the data, start closer, or use float64."
@@ -70,5 +71,9 @@ _MESSAGES = {
     Status.NO_MINIMUM: (
         "The objective has no finite minimum: it falls toward 0 as the unknowns grow, as a "
         "classifier's loss does on separable data. Add a penalty or bounds."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints cannot be met near here, and x violates them least. Check them against "
+        "each other and the bounds, or try other starts."
     ),
 }

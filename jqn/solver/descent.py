@@ -30,6 +30,7 @@ from jqn.solver import line as lines
 from jqn.solver.box import projected_gradient
 from jqn.solver.constants import CHECK_EVERY, DIVERGENCE, PATIENCE, TAIL_DEPTH
 from jqn.solver.direction import descent_direction, site_at
+from jqn.solver.orthants import seen_from
 from jqn.solver.parts import Descent, Solver, first_status
 from jqn.solver.point import Point
 from jqn.solver.rounding import relative_step
@@ -44,10 +45,12 @@ def start(solver: Solver, x: Array, output: Point) -> Descent:
         x = jnp.where(box.is_valid(), box.project(x), x)
         tests = [(~box.is_valid(), Status.INVALID_BOUNDS)]
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), output)
+    if solver.l1 is not None:
+        blank = blank._replace(orthant=jnp.sign(x))
     zero, nan, none = blank.value, x.dtype.type(np.nan), ZERO
     return Descent(
         point=blank._replace(x=x, value=nan),
-        line=lines.open_line(x, blank.x, zero, zero, solver.search, box),
+        line=lines.open_line(x, blank.x, zero, zero, solver.search, solver.at(blank).box),
         memory=solver.method.init(x, solver.hess_inv0),
         reset=FALSE | (solver.hess_inv0 is None),
         extent=blank.x,
@@ -73,7 +76,7 @@ def one_pass(solver: Solver, state: Descent) -> Descent:
 def next_point(solver: Solver, state: Descent) -> Array:
     """Where to evaluate. A run that waits in a batch is evaluated too, so it stays put."""
     x = state.point.x
-    return jnp.where(state.descending, state.line.trial_point(x, solver.box), x)
+    return jnp.where(state.descending, state.line.trial_point(x, solver.at(state.point).box), x)
 
 
 def advance(solver: Solver, state: Descent, new: Point) -> Descent:
@@ -81,10 +84,11 @@ def advance(solver: Solver, state: Descent, new: Point) -> Descent:
     descending, line, old = state.descending, state.line, state.point
     nfev = state.nfev + descending.astype(np.int32)
     noise = state.relative_noise * jnp.abs(old.value)
-    trial = lines.measure(line, old, new, solver.box, noise, state.mark)
+    box = solver.at(old).box
+    trial = lines.measure(line, old, seen_from(old, new, solver.l1), box, noise, state.mark)
     accepted, step, search = solver.search.judge(line.search, trial)
     step = jnp.asarray(step, trial.step.dtype)
-    if solver.box is not None:
+    if box is not None:
         accepted |= lines.ends_projected_search(line, trial, step)
     settles = (line.is_last_trial | (nfev >= solver.maxfev)) & (trial.change < 0)
     accepted = descending & (accepted | settles | (line.step == 0))
@@ -95,7 +99,7 @@ def advance(solver: Solver, state: Descent, new: Point) -> Descent:
 
     retry, stalled = when(descending & ~accepted, rejected, (line, state.stalled))
     after = state._replace(line=retry, stalled=stalled)
-    after = when_with_data(accepted, lambda: _accept(solver, state, new, trial), after)
+    after = when_with_data(accepted, lambda: _accept(solver.at(new), state, new, trial), after)
     limits = [
         (~after.running, after.status),
         (~after.stalled & (after.nit >= solver.maxiter), Status.MAXITER),
@@ -180,7 +184,10 @@ def _updated_memory(solver: Solver, state: Descent, new: Point, grad: Array) -> 
     def learnt() -> Any:
         # An unknown that had no part in the step is hidden from the method.
         active = None if solver.box is None else line.direction == 0
-        before, after = site_at(solver, old, active), site_at(solver, new, active)
+        before, after = (
+            site_at(solver, old, active),
+            site_at(solver, seen_from(old, new, solver.l1), active),
+        )
         sBs = -line.step * (line.step * line.slope0)
         if solver.box is not None:
             sBs = jnp.where(line.is_projected, 0, sBs)

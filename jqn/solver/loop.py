@@ -75,10 +75,14 @@ def conclude(solver: Solver, run: Run, keep_state: bool) -> Result:
     hess_inv = solver.method.hess_inv(state.memory)
     if hess_inv is None and point.columns is not None:
         hess_inv = inverse_gram(point.columns, solver.precision.value_eps)
+    grad = point.grad
+    if solver.l1 is not None:
+        # At an unknown that stays at 0, the least subgradient is 0.
+        grad = jnp.where(point.orthant == 0, 0, grad)
     return Result(
         x=point.x,
         fun=point.value,
-        jac=point.grad,
+        jac=grad,
         hess_inv=hess_inv,
         nit=state.nit,
         nfev=state.nfev,
@@ -102,7 +106,9 @@ def review(solver: Solver, run: Run) -> Run:
     )
     budget = jnp.where(due & ~skip_check, solver.maxfev - state.nfev, 0)
     checked = when_with_data(
-        due & ~skip_check, lambda: _check(solver, run, ~(fall <= noise), budget), run
+        due & ~skip_check,
+        lambda: _check(solver.at(state.point), run, ~(fall <= noise), budget),
+        run,
     )
 
     state, found = checked.descent, checked.findings

@@ -13,6 +13,7 @@ from jqn.results.status import Status
 from jqn.searches import LineSearch
 from jqn.solver.box import Box
 from jqn.solver.line import Line
+from jqn.solver.orthants import orthant_box
 from jqn.solver.point import Oracle, Point
 from jqn.solver.rounding import Precision
 
@@ -61,12 +62,19 @@ class Solver(NamedTuple):
     ftol: Array | None = None
     relative: bool = False  # whether those three are free of units, as in MINPACK
     box: Box | None = None
+    l1: Array | None = None  # the weight of each unknown
     hess_inv0: Array | None = None
     history: int = 0
     warm: bool = False  # whether the method may begin with an earlier run's memory
     begins_lean: bool = False  # whether a run in a batch begins with the loop of `easy_fits.py`
     # Told whether there is a new iterate, and the state; answers whether to stop.
     watch: Callable[[Array, Descent], Array] | None = None
+
+    def at(self, point: Point) -> "Solver":
+        """With the box that holds for a step from `point`."""
+        if self.l1 is None or point.orthant is None:
+            return self
+        return self._replace(box=orthant_box(point.orthant, self.l1, self.box))
 
     @property
     def by_default(self) -> bool:

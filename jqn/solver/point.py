@@ -9,7 +9,7 @@ from jqn.common.numerics import PyTree
 
 
 class Point(NamedTuple):
-    """One evaluation. It has the last two only for a method that `needs_jacobian`."""
+    """One evaluation. It has residuals and columns only for a method that `needs_jacobian`."""
 
     x: Array
     value: Array
@@ -17,6 +17,7 @@ class Point(NamedTuple):
     aux: PyTree
     residuals: Array | None = None
     columns: Array | None = None  # of the Jacobian, as rows
+    orthant: Array | None = None  # with an L1 penalty, the sign that each unknown has or will take
 
 
 class Oracle(NamedTuple):

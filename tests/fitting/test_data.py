@@ -156,6 +156,7 @@ def test_their_number_of_lengths_costs_no_compilation(compilations):
         (lambda x, a: jnp.array([a, 1]) @ x, True),
         (lambda x, a: a * x[0] / x[0].size, False),
         (lambda x, a: a * x[0][::-1], False),
+        (lambda x, a: a * x[0] * np.hanning(x.shape[1]), False),
         (lambda x, a: a * jnp.cumsum(x[0]), False),
         (lambda x, a: a * jnp.roll(x[0], 1), False),
         (lambda x, a: a * (x[0] - x[0, -1]), False),

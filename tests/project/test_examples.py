@@ -83,3 +83,9 @@ def test_the_groups_example_agrees_with_scipy(run_as_script):
     popt, pcov = scipy.optimize.curve_fit(lambda x, a, b: a * (x / 2) ** b, x, y)
     expected = f"48 wines, exponent {popt[1]:.2f} ± {pcov[1, 1] ** 0.5:.2f}"
     assert expected in run_as_script(EXAMPLES / "groups.py")
+
+
+@pytest.mark.long
+def test_the_constrained_layer_learns(run_as_script):
+    losses = [float(line.split()[-1]) for line in run_as_script(EXAMPLES / "layer.py").splitlines()]
+    assert losses[-1] < 1e-4 * losses[0]

@@ -14,6 +14,7 @@ LAYERS = [
     "searches",
     "methods",
     "solver",
+    "constrained",
     "inputs",
     "derivatives",
     "cpu",

@@ -1,0 +1,79 @@
+"""The second-order condition: the Lagrangian's curvature along the active constraints.
+
+It must be positive in the null space of their Jacobian (Nocedal and Wright, 2006, theorem 12.6).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jqn.common.linalg import row_of, with_row
+from jqn.common.numerics import ZERO, divide, dot, epsilon, irregular, max_norm, norm
+
+
+class Curvature(NamedTuple):
+    """What a check found."""
+
+    factor: Array  # with which the next step is Newton's
+    escape: Array  # a move along which the curvature is not positive; 0 if there is none
+    nfev: Array
+
+
+def measure_curvature(
+    product: Callable[[Array], Array],
+    grad: Array,
+    factor: Array,
+    rows: Array,
+    pseudo_inverse: Array,
+    typical: Array,
+    noise: Array,
+) -> Curvature:
+    """Make a basis of the null space conjugate, at one `product` by the Hessian for each vector.
+
+    The work is in the coordinates u, with `x = factor·u`. There `pseudo_inverse` is the transposed
+    pseudo-inverse of the active `rows`. A curvature is weak if f would not rise by more than
+    `noise` over a `typical` x.
+    """
+    n, eps = len(factor), epsilon(factor)
+    variation = dot(jnp.abs(grad), typical)
+    projector = jnp.eye(n, dtype=factor.dtype) - dot(pseudo_inverse.T, rows)
+    dimension = jnp.round(jnp.trace(projector)).astype(np.int32)
+
+    def add_direction(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, rest, S, Y, new_factor, escape = carry
+        axis = row_of(rest, lax.argmax(jnp.sum(rest**2, axis=1), 0, np.int32))
+        axis = dot(axis, projector)
+        axis = divide(axis, norm(axis))
+        s = axis - dot(dot(Y, axis), S)
+        move = dot(factor, s)
+        change = product(move)
+        change = jnp.where(jnp.isfinite(change), change, 0)
+        sy, size = dot(move, change), max_norm(divide(move, typical))
+        least = noise * size**2 + 8 * eps * dot(jnp.abs(move), jnp.abs(change))
+        positive = sy > least
+        # Otherwise a clear slope is followed for a typical x, and a level direction is left alone.
+        slope = jnp.abs(dot(grad, move)) * size
+        clear = slope > (noise + 16 * eps * variation) * size**2
+        assumed = jnp.maximum(
+            -sy, jnp.where(clear, slope, jnp.where(-sy > least, 0, variation * size**2))
+        )
+        curvature = jnp.where(positive, sy, assumed)
+        unit = jnp.where(curvature > 0, lax.rsqrt(curvature), 1)
+        return (
+            k + 1,
+            rest - jnp.outer(dot(rest, axis), axis),
+            with_row(S, k, jnp.where(positive, unit * s, 0)),
+            with_row(Y, k, jnp.where(positive, unit * dot(change, factor), 0)),
+            new_factor + jnp.outer(unit * move - dot(factor, axis), axis),
+            escape + jnp.where(positive, 0, row_of(irregular(typical), k) * divide(move, size)),
+        )
+
+    blank = jnp.zeros_like(factor)
+    first: Any = ZERO, projector, blank, blank, factor, jnp.zeros_like(typical)
+    count, *_, new_factor, escape = lax.while_loop(
+        lambda carry: carry[0] < jnp.minimum(dimension, n), add_direction, first
+    )
+    return Curvature(new_factor, escape, count)

@@ -1,0 +1,74 @@
+"""Which algorithm solves a problem, as the parts that `execution/` runs without knowing it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jqn.common.modes import hessian_operator
+from jqn.constrained import descent as sqp_descent
+from jqn.constrained import loop as sqp_loop
+from jqn.constrained import parts as sqp
+from jqn.inputs.problem import Problem
+from jqn.solver import descent, loop
+
+
+class Algorithm(NamedTuple):
+    """`solver`, `start` and `conclude` take the problem first. The others take that solver."""
+
+    solver: Callable[[Problem], Any]
+    start: Callable[..., Any]
+    shortcut: Callable[..., Any]
+    next_point: Callable[..., Any]
+    evaluate: Callable[..., Any]
+    advance: Callable[..., Any]
+    review: Callable[..., Any]
+    conclude: Callable[..., Any]
+
+
+def algorithm_for(problem: Problem) -> Algorithm:
+    return _SQP if problem.objective.is_constrained else _LINE_SEARCH
+
+
+def _sqp_solver(problem: Problem) -> sqp.Solver:
+    objective, params, plain = problem.objective, problem.params, problem.solver
+
+    def evaluate(x: Array) -> sqp.Evaluation:
+        point = plain.oracle.evaluate(x)
+        (values, lower, upper), jacobian = objective.linearised_constraints(x, params)
+        return sqp.Evaluation(
+            point.x, point.value, point.grad, point.aux, values, lower, upper, jacobian
+        )
+
+    def curvature(x: Array, *weights: Array) -> Callable[[Array], Array]:
+        def gradient(x: Array) -> Array:
+            return objective.lagrangian_gradient(x, params, *weights)
+
+        return hessian_operator(gradient, x, objective.hessian_mode(x, params))
+
+    settings = {name: getattr(plain, name) for name in sqp.Solver._fields if name in plain._fields}
+    return sqp.Solver(evaluate, curvature, **settings)
+
+
+_LINE_SEARCH = Algorithm(
+    solver=lambda problem: problem.solver,
+    start=lambda problem, output: loop.start(
+        problem.solver, problem.flat_x0, output, problem.state
+    ),
+    shortcut=loop.shortcut,
+    next_point=descent.next_point,
+    evaluate=lambda solver, x: solver.oracle.evaluate(x),
+    advance=descent.advance,
+    review=loop.review,
+    conclude=lambda problem, run: loop.conclude(problem.solver, run, problem.options.keep_state),
+)
+_SQP = Algorithm(
+    solver=_sqp_solver,
+    start=lambda problem, output: sqp_loop.start(_sqp_solver(problem), problem.flat_x0, output),
+    shortcut=lambda solver, run: run,
+    next_point=sqp_descent.next_point,
+    evaluate=lambda solver, x: solver.evaluate(x),
+    advance=sqp_descent.advance,
+    review=sqp_loop.review,
+    conclude=lambda problem, run: sqp_loop.conclude(_sqp_solver(problem), run),
+)
