@@ -13,7 +13,7 @@ from jqn.calls.batch import minimize_batch
 from jqn.common.numerics import PyTree
 from jqn.common.settings import require, require_count
 from jqn.inputs.bounds import read_box, shape_of_box
-from jqn.inputs.skeleton import is_array
+from jqn.inputs.static import is_array
 from jqn.inputs.unknowns import read_unknowns
 from jqn.results.multistart import MultistartResult, take_runs
 from jqn.results.result import Result
@@ -91,5 +91,5 @@ def _draw(count: int, key: Array | None, bounds: Any) -> PyTree:
     order_key, offset_key = jax.random.split(key)
     slices = jnp.broadcast_to(jnp.arange(count, dtype=layout.dtype)[:, None], (count, layout.size))
     slices = jax.random.permutation(order_key, slices, axis=0, independent=True)
-    shares = (slices + jax.random.uniform(offset_key, slices.shape, layout.dtype)) / count
-    return layout.unravel(box.project(box.lower + shares * (box.upper - box.lower)))
+    fractions = (slices + jax.random.uniform(offset_key, slices.shape, layout.dtype)) / count
+    return layout.unravel(box.project(box.lower + fractions * (box.upper - box.lower)))

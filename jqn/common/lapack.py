@@ -90,11 +90,11 @@ def _run(*arrays: Array, jaxpr: Jaxpr) -> list[Array]:
 
 def _batch(arrays: Any, axes: Any, *, jaxpr: Jaxpr) -> tuple[list[Array], list[int]]:
     shared = {k: array for k, array in enumerate(arrays) if axes[k] is None}
-    own = {k: jnp.moveaxis(a, axes[k], 0) for k, a in enumerate(arrays) if k not in shared}
+    batched = {k: jnp.moveaxis(a, axes[k], 0) for k, a in enumerate(arrays) if k not in shared}
     loop = one_at_a_time(
-        lambda shared, own: lax.map(functools.partial(_with_some, jaxpr, shared), own)
+        lambda shared, batched: lax.map(functools.partial(_with_some, jaxpr, shared), batched)
     )
-    return loop(shared, own), [0] * len(jaxpr.outvars)
+    return loop(shared, batched), [0] * len(jaxpr.outvars)
 
 
 def _jvp(arrays: Any, tangents: Any, *, jaxpr: Jaxpr) -> tuple[list[Array], list[Any]]:

@@ -68,8 +68,12 @@ def solve_definite(matrix: Array, b: Array) -> tuple[Array, Array]:
         matrix, b, least = carry
         row = row_of(matrix, k)
         pivot = row_of(row, k)
-        shares = divide(row_of(matrix.T, k) - (places == k).astype(b.dtype), pivot)
-        return matrix - jnp.outer(shares, row), b - shares * row_of(b, k), jnp.minimum(least, pivot)
+        coefficients = divide(row_of(matrix.T, k) - (places == k).astype(b.dtype), pivot)
+        return (
+            matrix - jnp.outer(coefficients, row),
+            b - coefficients * row_of(b, k),
+            jnp.minimum(least, pivot),
+        )
 
     first = matrix, b, matrix[0, 0]
     return _repeat(len(b), eliminate, first)[1:]
@@ -88,8 +92,8 @@ def inverse_root(columns: Array, units: Array, damping: Any) -> Array:
         row = row_of(W, k)
         overlaps = dot(W, units * dot(columns, dot(units * row, columns)) + damping * row)
         square = jnp.maximum(row_of(overlaps, k), damping * dot(row, row))
-        shares = jnp.where(places > k, overlaps / square, 0)
-        return with_row(W - jnp.outer(shares, row), k, row / jnp.sqrt(square))
+        coefficients = jnp.where(places > k, overlaps / square, 0)
+        return with_row(W - jnp.outer(coefficients, row), k, row / jnp.sqrt(square))
 
     return _repeat(n, sweep, jnp.eye(n, dtype=columns.dtype))
 

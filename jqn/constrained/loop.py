@@ -98,7 +98,9 @@ def _decide(solver: Solver, run: Run) -> Run:
     move = ESCAPE_STEP * jnp.where(escapes == 0, escape, -2 * escape)
     state = checked._replace(
         step=select(
-            escaping, checked.step._replace(direction=move, size=move.dtype.type(ESCAPE_STEP)), checked.step
+            escaping,
+            checked.step._replace(direction=move, size=move.dtype.type(ESCAPE_STEP)),
+            checked.step,
         ),
         length=jnp.where(
             escaping, 1, jnp.where(resets, 0, descents.first_length(checked.step, state.extent))

@@ -38,14 +38,14 @@ def covariance_of_likelihood(objective: Objective, x: Array, params: list[Array]
     hessian = hessian_at(objective, x, params)
     scale = unit_diagonal_scale(lax.stop_gradient(hessian))
     found = principal_curvatures(objective, *lax.stop_gradient((x, params, hessian)), scale)
-    loose = found.along_ridge | (found.curvatures < 0)
+    singular = found.along_ridge | (found.curvatures < 0)
 
-    def along_loose(weights: Array | float) -> Array:
-        return dot(jnp.where(loose, weights, 0)[None, :] * found.axes, found.axes.T)
+    def along_singular(weights: Array | float) -> Array:
+        return dot(jnp.where(singular, weights, 0)[None, :] * found.axes, found.axes.T)
 
-    # With a curvature of 1 along the loose axes the matrix has an inverse, and that a derivative.
-    mended = scale[:, None] * hessian * scale[None, :] + along_loose(1 - found.curvatures)
-    projector = along_loose(jnp.ones_like(scale))
-    inverse = one_at_a_time(jnp.linalg.inv)(mended) - projector
+    # With a curvature of 1 along the singular axes the matrix has an inverse, and that a derivative.
+    regularised = scale[:, None] * hessian * scale[None, :] + along_singular(1 - found.curvatures)
+    projector = along_singular(jnp.ones_like(scale))
+    inverse = one_at_a_time(jnp.linalg.inv)(regularised) - projector
     undetermined = jnp.diag(projector) > max(1e-10, 100 * objective.value_eps)
     return with_infinities(scale[:, None] * inverse * scale[None, :], undetermined)

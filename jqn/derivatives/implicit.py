@@ -1,7 +1,7 @@
 """Derivatives of a solution by the implicit function theorem, whatever solver found it.
 
 The gradient is 0 in the free unknowns, so `ẋ = −(∇²f)⁻¹·∂g/∂p·ṗ` there. An unknown in the
-active set moves with its bound (Krantz and Parks, 2002; Blondel and others, 2022).
+active set moves with its bound (Fiacco, 1976).
 """
 
 import functools

@@ -9,7 +9,7 @@ import jax
 
 from jqn.cpu.kernel import kernels_allowed
 from jqn.inputs.fingerprint import fingerprint
-from jqn.inputs.skeleton import Skeleton, take_apart
+from jqn.inputs.static import StaticPart, partition
 from jqn.methods import Method
 from jqn.searches import LineSearch
 
@@ -22,10 +22,10 @@ _ENTRIES: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _LOCK = threading.Lock()
 
 
-def remember(skeleton: Skeleton, arrays: list[Any], use: Hashable, build: Callable[[], T]) -> T:
-    """`build()`, or what it gave for the same `use` of an equal skeleton with such arrays."""
-    settings = _settings_of_parts(skeleton)
-    key = skeleton, tuple(map(jax.typeof, arrays)), use, settings, kernels_allowed()
+def remember(static: StaticPart, arrays: list[Any], use: Hashable, build: Callable[[], T]) -> T:
+    """`build()`, or what it gave for the same `use` of an equal static part with such arrays."""
+    settings = _settings_of_parts(static)
+    key = static, tuple(map(jax.typeof, arrays)), use, settings, kernels_allowed()
     try:
         hash(key)
     except TypeError:
@@ -53,18 +53,18 @@ def forget() -> None:
 
 def call_compiled(work: Callable[..., T], *inputs: Any) -> T:
     """`work(*inputs)` under `jit`. All in `inputs` but arrays and floats is compiled in."""
-    skeleton, arrays = take_apart(inputs)
+    static, arrays = partition(inputs)
 
     def build() -> Any:
-        return jax.jit(lambda arrays: work(*skeleton.fill(arrays)))
+        return jax.jit(lambda arrays: work(*static.fill(arrays)))
 
-    return remember(skeleton, arrays, work, build)(arrays)
+    return remember(static, arrays, work, build)(arrays)
 
 
-def _settings_of_parts(skeleton: Skeleton) -> Hashable | None:
+def _settings_of_parts(static: StaticPart) -> Hashable | None:
     """The attributes of a user's own method and search; None if one hashes by identity."""
     parts = [
-        leaf for _, leaf in filter(None, skeleton.fixed) if isinstance(leaf, Method | LineSearch)
+        leaf for _, leaf in filter(None, static.fixed) if isinstance(leaf, Method | LineSearch)
     ]
     if any(type(part).__hash__ is object.__hash__ for part in parts):
         return None

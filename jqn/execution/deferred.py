@@ -23,11 +23,11 @@ from jqn.common.unstable import (
     lower_fun,
     may_be_partitioned,
 )
-from jqn.execution.lanes import Grid, run_alone
 from jqn.execution.machine import Machine, default_machine, host_memory
 from jqn.execution.memory import require_room
 from jqn.execution.plan import choose_plan
 from jqn.execution.pool import Report, run_many
+from jqn.execution.sequential import Grid, run_alone
 from jqn.execution.stages import Stages
 from jqn.results.result import Result
 

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jqn.common.numerics import PyTree, in_any_lane, select
 from jqn.cpu.kernel import one_kernel
-from jqn.execution.lanes import Finish, Grid, blank, run_in_turn
 from jqn.execution.plan import Kernel, Plan
+from jqn.execution.sequential import Finish, Grid, blank, run_in_turn
 from jqn.execution.stages import Stages
 from jqn.solver.loop import Run
 from jqn.solver.parts import Descent

@@ -15,17 +15,17 @@ from jqn.derivatives.unrolled import run_unrolled
 from jqn.execution.cache import remember
 from jqn.execution.chunks import ChunkProgram
 from jqn.execution.deferred import run_deferred
-from jqn.execution.lanes import Grid, run_alone
 from jqn.execution.machine import Machine, count_cores, host_memory
 from jqn.execution.memory import bytes_of, require_room
 from jqn.execution.plan import choose_plan
 from jqn.execution.pool import run_many
+from jqn.execution.sequential import Grid, run_alone
 from jqn.execution.slices import SlicedProgram
 from jqn.execution.stages import Stages, trace_stages
 from jqn.execution.watching import batch_bar, ticket_for
 from jqn.inputs.options import Options
-from jqn.inputs.problem import Batched, Problem, as_typed, in_leaves
-from jqn.inputs.skeleton import Skeleton, shape_of, take_apart
+from jqn.inputs.problem import Batched, Problem, as_user_pytrees, in_leaves
+from jqn.inputs.static import StaticPart, partition, shape_of
 from jqn.results.result import Result
 
 # The size of a chunk's buffer of results, which is zeroed on every call.
@@ -50,7 +50,7 @@ def solve(problem: Problem, batched: Batched, spread: Spread = Spread()) -> Resu
         with jax.disable_jit(False):
             return solve(problem, batched, spread)
     options = problem.options
-    (skeleton, arrays), settings = take_apart(problem), jax_settings()
+    (static, arrays), settings = partition(problem), jax_settings()
     # Under `jit` the arrays may all be concrete, but the witness is still a tracer.
     eager = not is_traced(*arrays, settings.witness)
     if eager and callable(options.callback):
@@ -59,11 +59,11 @@ def solve(problem: Problem, batched: Batched, spread: Spread = Spread()) -> Resu
             return jax.block_until_ready(solve(problem, batched, spread))
     rows = batched.of_arrays(problem, len(arrays))
     if eager and spread.mesh is None and not options.unroll and _on_one_cpu(arrays, settings):
-        result = _Call(skeleton, rows, spread).run_now(arrays, settings, options)
+        result = _Call(static, rows, spread).run_now(arrays, settings, options)
     else:
-        call = _Call(skeleton, rows, spread._replace(workers=None))
-        result = remember(skeleton, arrays, call[1:], lambda: jax.jit(call.traced))(arrays)
-    return as_typed(problem.objective.layout, result)
+        call = _Call(static, rows, spread._replace(workers=None))
+        result = remember(static, arrays, call[1:], lambda: jax.jit(call.traced))(arrays)
+    return as_user_pytrees(problem.objective.layout, result)
 
 
 def _on_one_cpu(arrays: list[Any], settings: JaxSettings) -> bool:
@@ -79,7 +79,7 @@ def _on_one_cpu(arrays: list[Any], settings: JaxSettings) -> bool:
 class _Call(NamedTuple):
     """A problem without its arrays."""
 
-    skeleton: Skeleton
+    static: StaticPart
     batched: tuple[bool, ...]
     spread: Spread
 
@@ -96,7 +96,7 @@ class _Call(NamedTuple):
             settings.number,
         )
         program = remember(
-            self.skeleton, arrays, use, lambda: self._compile(arrays, cores, few_iterations)
+            self.static, arrays, use, lambda: self._compile(arrays, cores, few_iterations)
         )
         return program(arrays, options.progress)
 
@@ -106,7 +106,7 @@ class _Call(NamedTuple):
         machine = Machine("cpu", cores, kernels=True, eager=True)
         shared = grid.shared([*map(shape_of, (*arrays, *closed_over))])
         plan, stages = choose_plan(stages, machine, grid.count, shared, self.spread.lanes)
-        finish = functools.partial(in_leaves, self.skeleton.fill(arrays).objective)
+        finish = functools.partial(in_leaves, self.static.fill(arrays).objective)
         # A tiny problem with few iterations is one unoptimised call. Any other goes in slices.
         if grid.count is None and (plan.optimise or not few_iterations):
             return SlicedProgram(stages, plan, finish, closed_over)
@@ -148,11 +148,11 @@ class _Call(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[:count], sharded(padded))
 
     def _on_one_device(self, total: Any, draws_bar: Any, arrays: list[Array]) -> Result:
-        options, count = self.skeleton.fill(arrays).options, self._count(arrays)
+        options, count = self.static.fill(arrays).options, self._count(arrays)
 
         def for_each(work: Any, *rest: Any) -> Result:
             def one(arrays: list[Array], *rest: Any) -> Result:
-                problem = self.skeleton.fill(arrays)
+                problem = self.static.fill(arrays)
                 return in_leaves(problem.objective, work(problem, *rest))
 
             axes = [0 if batched else None for batched in self.batched], *[0] * len(rest)
@@ -171,10 +171,10 @@ class _Call(NamedTuple):
         return arrays[0].shape[0] if self.batched[0] else None
 
     def _stages(self, arrays: list[Any]) -> tuple[Stages, list[Any], Grid]:
-        count, problem = self._count(arrays), self.skeleton.fill(arrays)
+        count, problem = self._count(arrays), self.static.fill(arrays)
         type_of = functools.partial(shape_of, joint=problem.objective.is_joint)
         bar = count is None and problem.options.progress
         stages, closed_over = trace_stages(
-            self.skeleton, list(map(type_of, arrays, self.batched)), bar
+            self.static, list(map(type_of, arrays, self.batched)), bar
         )
         return stages, closed_over, Grid.of(count, (*self.batched, *[False] * len(closed_over)))

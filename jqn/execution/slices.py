@@ -10,8 +10,8 @@ from jax import Array
 
 from jqn.common.numerics import PyTree
 from jqn.execution.chunks import COPIED_ENTRIES, LONGEST_SECONDS
-from jqn.execution.lanes import Finish, resume
 from jqn.execution.plan import Plan
+from jqn.execution.sequential import Finish, resume
 from jqn.execution.stages import Stages
 from jqn.solver.loop import Run
 

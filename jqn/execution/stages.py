@@ -12,7 +12,7 @@ from jqn.common.programs import Pass, Program, equations, trace
 from jqn.execution.watching import close_run_bar, watcher
 from jqn.inputs.algorithms import algorithm_for
 from jqn.inputs.problem import Problem
-from jqn.inputs.skeleton import Skeleton
+from jqn.inputs.static import StaticPart
 from jqn.results.result import Result
 from jqn.solver.loop import Run
 from jqn.solver.parts import Descent
@@ -75,19 +75,19 @@ class Stages:
         )
 
 
-def trace_stages(skeleton: Skeleton, shapes: list[Any], bar: bool) -> tuple[Stages, list[Any]]:
+def trace_stages(static: StaticPart, shapes: list[Any], bar: bool) -> tuple[Stages, list[Any]]:
     """The stages of a problem whose arrays have `shapes`, and the further arrays that they read."""
     closed_over: list[Any] = []
 
     def stage(work: Callable[..., PyTree], *rest: PyTree) -> Stage:
         # As one call, a stage joins a larger program without being traced again.
-        whole = jax.jit(lambda arrays, *rest: work(skeleton.fill(arrays), *rest))
+        whole = jax.jit(lambda arrays, *rest: work(static.fill(arrays), *rest))
         program, arrays = trace(whole, shapes, *rest)
         first = len(shapes) + len(closed_over)
         closed_over.extend(arrays)
         return Stage(program.without_dead_code(), len(shapes), slice(first, first + len(arrays)))
 
-    sample = skeleton.fill(shapes)
+    sample = static.fill(shapes)
     algorithm = algorithm_for(sample)
 
     def advance(problem: Problem, state: Descent, new: Point) -> Descent:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jqn.common.settings import is_traced
 from jqn.inputs.mistakes import depth_of_caller
-from jqn.inputs.skeleton import is_array
+from jqn.inputs.static import is_array
 
 # Rounding a predictor matters once it moves a point by this fraction of the mean spacing.
 VISIBLE_ROUNDING = 1e-2

@@ -8,7 +8,7 @@ import numpy as np
 
 from jqn.common.settings import is_traced
 from jqn.fitting.arrays import Masked, as_float, as_predictor, namespace, read_masked, refuse_dates
-from jqn.inputs.skeleton import is_array
+from jqn.inputs.static import is_array
 
 
 class Data(NamedTuple):

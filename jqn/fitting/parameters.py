@@ -11,7 +11,7 @@ import numpy as np
 from jqn.common.settings import is_traced
 from jqn.fitting.arrays import as_float, namespace, read_numbers
 from jqn.inputs.bounds import Bounds
-from jqn.inputs.skeleton import is_array
+from jqn.inputs.static import is_array
 
 
 class Parameters(NamedTuple):

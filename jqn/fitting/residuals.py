@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jqn.fitting.counts import deviance_residuals, stabilised
 from jqn.fitting.data import Data
 from jqn.inputs.mistakes import explained
-from jqn.inputs.skeleton import is_array
+from jqn.inputs.static import is_array
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqn.common.numerics import PyTree
-from jqn.inputs.skeleton import is_array, is_data
+from jqn.inputs.static import is_array, is_data
 from jqn.inputs.unknowns import is_typed_out
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jqn.common.numerics import PyTree
 from jqn.common.settings import is_traced
 from jqn.inputs.mistakes import depth_of_caller
-from jqn.inputs.skeleton import is_array
+from jqn.inputs.static import is_array
 from jqn.inputs.unknowns import Layout, is_typed_out
 from jqn.solver.box import Box
 

@@ -11,7 +11,7 @@ from jax import Array
 from jqn.common.numerics import PyTree, dot
 from jqn.common.settings import is_traced
 from jqn.inputs.mistakes import explained
-from jqn.inputs.skeleton import is_array
+from jqn.inputs.static import is_array
 
 # A step's subproblem is dense, and takes time in proportion to the cube of these.
 MAX_UNKNOWNS, MAX_CONSTRAINTS = 256, 512

@@ -87,8 +87,8 @@ def fingerprint(value: Any, depth: int = 0) -> Hashable:
     if isinstance(value, tuple | Mapping):
         parts = value.items() if isinstance(value, Mapping) else value
         return tuple(fingerprint(part, depth + 1) for part in parts)
-    if (held := _parts_of_callback(value)) is not None:
-        return fingerprint((type(value), *held), depth)
+    if (captured := _parts_of_callback(value)) is not None:
+        return fingerprint((type(value), *captured), depth)
     try:
         hash(value)
     except TypeError:
@@ -132,15 +132,15 @@ def _parts_of_callback(value: Any) -> tuple[Any, ...] | None:
         except ValueError:  # a variable that has no value yet
             return None
         if not value.__code__.co_filename.startswith(_JAX_FOLDER):
-            cells = tuple(map(_held, cells))
-        return value.__code__, id(value.__globals__), _held(value.__defaults__), *cells
+            cells = tuple(map(_captured, cells))
+        return value.__code__, id(value.__globals__), _captured(value.__defaults__), *cells
     if isinstance(value, functools.partial):
-        return value.func, *map(_held, (*value.args, *value.keywords.values())), *value.keywords
+        return value.func, *map(_captured, (*value.args, *value.keywords.values())), *value.keywords
     if callable(value) and dataclasses.is_dataclass(value) and type(value).__hash__ is not None:
-        return tuple(_held(getattr(value, field.name)) for field in dataclasses.fields(value))
+        return tuple(_captured(getattr(value, field.name)) for field in dataclasses.fields(value))
     return None
 
 
-def _held(value: Any) -> Any:
+def _captured(value: Any) -> Any:
     """A callback reads what it holds when it runs, so a mutable thing counts by its identity."""
     return Identity(value) if isinstance(value, dict | np.ndarray) else value

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.inputs.skeleton import is_array
+from jqn.inputs.static import is_array
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,

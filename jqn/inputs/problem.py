@@ -16,8 +16,8 @@ from jqn.inputs.bounds import read_box, read_weights
 from jqn.inputs.constraints import Constraint, read_constraints, refuse_what_sqp_lacks
 from jqn.inputs.objective import Form, Objective, conjugates
 from jqn.inputs.options import Options, read_options
-from jqn.inputs.skeleton import shape_of, take_apart, varies
 from jqn.inputs.state import read_state
+from jqn.inputs.static import partition, shape_of, varies
 from jqn.inputs.traces import traced_once
 from jqn.inputs.tracing import trace_objective
 from jqn.inputs.unknowns import Layout
@@ -69,9 +69,9 @@ class Problem(NamedTuple):
 
 def _cast(settings: PyTree, dtype: Any) -> PyTree:
     """Give numeric settings the dtype of the work, so that they never widen it."""
-    skeleton, arrays = take_apart(settings)
+    static, arrays = partition(settings)
     floats = [jnp.issubdtype(jnp.result_type(v), jnp.floating) for v in arrays]
-    return skeleton.fill(
+    return static.fill(
         [jnp.asarray(v, dtype) if f else v for v, f in zip(arrays, floats, strict=True)]
     )
 
@@ -85,7 +85,7 @@ class Batched(NamedTuple):
     box: bool = False
 
     def of_arrays(self, problem: Problem, count: int) -> tuple[bool, ...]:
-        """The same for each of the `count` arrays that `take_apart` finds in `problem`."""
+        """The same for each of the `count` arrays that `partition` finds in `problem`."""
         rows = (*[self.x0] * len(problem.x0), *self.params)
         rows += (self.state,) * len(jax.tree.leaves(problem.state))
         rows += (self.box,) * len(problem.box or ())
@@ -147,7 +147,7 @@ def read_objective(
     errors = []
     for reading in readings(read_args(args)):
         try:
-            skeleton, arrays = take_apart(reading)
+            static, arrays = partition(reading)
             axes = (
                 [None] * len(arrays)
                 if count is None
@@ -157,9 +157,9 @@ def read_objective(
             batched = [axis is not None for axis in axes]
             types = _types(arrays, batched, False)
             trace = functools.partial(
-                trace_objective, fun, layout, skeleton, form=form, constraints=constraints
+                trace_objective, fun, layout, static, form=form, constraints=constraints
             )
-            key = layout, skeleton, *types, form
+            key = layout, static, *types, form
             found = (
                 trace(types)
                 if constraints
@@ -220,7 +220,7 @@ def in_leaves(objective: Objective, result: Result) -> Result:
     return dataclasses.replace(result, jac=conjugates(result.jac))
 
 
-def as_typed(layout: Layout, result: Result) -> Result:
+def as_user_pytrees(layout: Layout, result: Result) -> Result:
     """The user's pytrees around those arrays. They may hold what no compiled program can return."""
     return _map_unknowns(layout.build, result)
 

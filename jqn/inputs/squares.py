@@ -10,7 +10,7 @@ from jax import Array
 
 from jqn.common.numerics import PyTree
 from jqn.common.settings import require
-from jqn.inputs.skeleton import is_data
+from jqn.inputs.static import is_data
 from jqn.inputs.unknowns import is_typed_out
 
 

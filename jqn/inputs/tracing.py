@@ -18,15 +18,15 @@ from jqn.inputs.constraints import Constraint, evaluate_constraints
 from jqn.inputs.fingerprint import fingerprint, has_foreign_rule, take_out_numbers
 from jqn.inputs.mistakes import explained, read_pair, read_scalar
 from jqn.inputs.objective import Form, Objective, Output
-from jqn.inputs.skeleton import Skeleton
 from jqn.inputs.squares import SumOfSquares, plain_residuals
+from jqn.inputs.static import StaticPart
 from jqn.inputs.unknowns import Layout
 
 
 def trace_objective(
     fun: Callable[..., Any],
     layout: Layout,
-    args: Skeleton,
+    args: StaticPart,
     shapes: list[Any],
     form: Form,
     constraints: tuple[Constraint, ...] = (),

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqn.common.numerics import PyTree
-from jqn.inputs.skeleton import is_array
+from jqn.inputs.static import is_array
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
 

@@ -1,4 +1,4 @@
-"""The two methods that quasi-Newton methods lie between."""
+"""Newton's method and steepest descent (Nocedal and Wright, 2006, chapter 3)."""
 
 import dataclasses
 

@@ -1,4 +1,8 @@
-"""SR1, DFP, BFGS and Huang's family."""
+"""SR1, DFP, BFGS and Huang's (1970) family.
+
+BFGS is due to Broyden, Fletcher, Goldfarb and Shanno, each in 1970. Chapter 6 of Nocedal and Wright
+(2006) derives the first three.
+"""
 
 from typing import Any
 
@@ -15,7 +19,7 @@ from jqn.searches import LineSearch, Wolfe
 
 @settings
 class SR1(QuasiNewton):
-    """The symmetric rank-one update: `H₊ = H + wwᵀ/wᵀy` with `w = s − Hy`.
+    """The symmetric rank-one update (Davidon, 1959): `H₊ = H + wwᵀ/wᵀy` with `w = s − Hy`.
 
     Where that would cost H its positive definiteness, it falls back on the BFGS update. With
     `hess_inv0` it never does: H may then turn indefinite, and an uphill direction is reversed.
@@ -35,7 +39,7 @@ class SR1(QuasiNewton):
 
 @settings
 class DFP(QuasiNewton):
-    """Davidon, Fletcher and Powell's update: `H₊ = H − Hy(Hy)ᵀ/yᵀHy + ssᵀ/sᵀy`.
+    """Davidon's (1959) and Fletcher and Powell's (1963) update: `H₊ = H − Hy(Hy)ᵀ/yᵀHy + ssᵀ/sᵀy`.
 
     Example:
         >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=jqn.DFP()).fun), 4)
@@ -88,8 +92,8 @@ class Huang(QuasiNewton):
 
     def default_search(self) -> LineSearch:
         # From DFP's search to BFGS's, so that both ends are those methods in full.
-        share = self._self_correction()
-        return Wolfe(c2=0.1 * (1 - share) + 0.9 * share)
+        fraction = self._self_correction()
+        return Wolfe(c2=0.1 * (1 - fraction) + 0.9 * fraction)
 
     def _self_correction(self) -> Any:
         return (jnp if is_traced(self.theta) else np).clip(self.theta, 0.0, 1.0)

@@ -1,4 +1,4 @@
-"""Limited-memory BFGS.
+"""Limited-memory BFGS (Nocedal, 1980), in the compact form of Byrd, Nocedal and Schnabel (1994).
 
 The usual two loops over the stored steps solve two triangular systems with R, where
 `R[i, j] = sᵢᵀyⱼ` if step i is no later than step j. Keeping `R⁻¹` turns them into four
@@ -61,10 +61,10 @@ class LBFGS(Method):
         )
 
     def direction(self, memory: LimitedMemory, site: Site) -> Array:
-        shares = dot(memory.inverse, dot(memory.s, site.grad))
-        rest = memory.scale * memory.diagonal * (_combine(shares, memory.y) - site.grad)
-        shares = dot(memory.sy * shares + dot(memory.y, rest), memory.inverse)
-        return rest - _combine(shares, memory.s)
+        coefficients = dot(memory.inverse, dot(memory.s, site.grad))
+        rest = memory.scale * memory.diagonal * (_combine(coefficients, memory.y) - site.grad)
+        coefficients = dot(memory.sy * coefficients + dot(memory.y, rest), memory.inverse)
+        return rest - _combine(coefficients, memory.s)
 
     def learn(self, memory: LimitedMemory, step: Step) -> LimitedMemory:
         sy = dot(step.s, step.y)
@@ -97,8 +97,8 @@ class LBFGS(Method):
         )
 
 
-def _combine(shares: Array, rows: Array) -> Array:
-    """`shares @ rows`. As a sum it fuses with its neighbours and uses every core, if short."""
+def _combine(coefficients: Array, rows: Array) -> Array:
+    """`coefficients @ rows`. As a sum it fuses with its neighbours and uses every core, if short."""
     if len(rows) > 32:
-        return dot(shares, rows)
-    return sum((shares[k] * rows[k] for k in range(1, len(rows))), shares[0] * rows[0])
+        return dot(coefficients, rows)
+    return sum((coefficients[k] * rows[k] for k in range(1, len(rows))), coefficients[0] * rows[0])

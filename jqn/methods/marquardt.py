@@ -1,4 +1,4 @@
-"""Levenberg–Marquardt, with Dennis, Gay and Welsch's secant update for what Gauss–Newton drops.
+"""Levenberg–Marquardt (Moré, 1978), with Dennis, Gay and Welsch's (1981) secant update.
 
 The Hessian of `½rᵀr` is `JᵀJ + S`. A step solves `(JᵀJ + S + λD)s = −g`, with S only if it
 predicted the last change in f better than Gauss–Newton did. D holds the largest `diag(JᵀJ)` so
@@ -15,7 +15,7 @@ from jqn.common.numerics import divide, dot, epsilon, when
 from jqn.common.settings import settings
 from jqn.methods.base import Method, Site, Step
 
-# Beside a unit diagonal: it leaves well-determined unknowns to Gauss–Newton, and reins in others.
+# λ at the start, for JᵀJ scaled to a unit diagonal. It damps only poorly determined directions.
 FIRST_DAMPING = 2e-3
 
 
@@ -101,7 +101,8 @@ def _with_geodesic_correction(step: Array, last: Array, drift: Array) -> Array:
     """`step`, corrected for the `drift` from a valley's floor that the `last` one would have had.
 
     A straight step leaves a curved valley by the square of its length. This is geodesic
-    acceleration, with the second derivative taken from the last two Jacobians at no cost.
+    acceleration (Transtrum and Sethna, 2012), with the second derivative taken from the last two
+    Jacobians at no cost.
     """
     along, length = dot(step, last), dot(step, step)
     correction = divide(along, dot(last, last)) ** 2 / 2 * drift

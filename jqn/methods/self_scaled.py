@@ -11,7 +11,7 @@ from jqn.methods.dense import QuasiNewton, Secant
 
 @settings
 class SSBFGS(QuasiNewton):
-    """Al-Baali's self-scaled BFGS: Huang(φ, 1) with `φ = max(1, sᵀBs/sᵀy)`.
+    """Al-Baali's (1998) self-scaled BFGS: Huang(φ, 1) with `φ = max(1, sᵀBs/sᵀy)`.
 
     Example:
         >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=jqn.SSBFGS()).fun), 4)
@@ -26,7 +26,7 @@ class SSBFGS(QuasiNewton):
 
 @settings
 class SSBroyden(QuasiNewton):
-    """Al-Baali and Khalfan's self-scaled Broyden update; docs/methods.md has the formulas.
+    """Al-Baali and Khalfan's (2005) self-scaled Broyden update; docs/methods.md has the formulas.
 
     Example:
         >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=jqn.SSBroyden()).fun), 4)

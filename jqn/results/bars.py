@@ -18,6 +18,6 @@ def draw_batch(done: Any, total: int) -> None:
     _draw(done / total, f"{done}/{total} starts", done == total)
 
 
-def _draw(share: Any, text: str, last: Any) -> None:
-    bar = ("#" * int(BAR_WIDTH * float(share))).ljust(BAR_WIDTH, ".")
+def _draw(fraction: Any, text: str, last: Any) -> None:
+    bar = ("#" * int(BAR_WIDTH * float(fraction))).ljust(BAR_WIDTH, ".")
     print(f"\r[{bar}] {text:<52}", end="\n" if last else "", file=sys.stderr, flush=True)

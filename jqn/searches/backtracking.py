@@ -1,4 +1,4 @@
-"""Searches that test values alone: Armijo and Goldstein."""
+"""Searches that test values alone: those of Armijo (1966) and Goldstein (1965)."""
 
 from typing import Any
 

@@ -1,4 +1,8 @@
-"""Bracket a minimiser along the line, then zoom in on it: the Wolfe and exact searches."""
+"""Bracket a minimiser along the line, then zoom in on it: the Wolfe and exact searches.
+
+The outline is that of algorithms 3.5 and 3.6 in Nocedal and Wright (2006), and the safeguards
+follow Moré and Thuente (1994).
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +14,8 @@ from jqn.common.numerics import divide, epsilon, root, select, when
 from jqn.common.settings import is_traced, require, settings
 from jqn.searches.base import LineSearch, Trial
 
-# A model is trusted over a few powers of ten, since a first step can be off by many.
+# An interpolated step may differ from the last by a few powers of ten, as a first step is often
+# that far off.
 LEAST_SHARE, MOST_SHARE = 1e-4, 1e3
 
 
@@ -98,18 +103,18 @@ def _narrow(bracket: Bracket, trial: Trial, too_long: Array) -> tuple[Array, Bra
     hi = select(too_long, here, select(turned, old, bracket.hi))
     closed = hi.step >= 0
 
-    # Steps below are shares of the way from the old low end to this trial.
-    span = here.step - old.step
+    # Steps below are fractions of the way from the old low end to this trial.
+    width = here.step - old.step
     cubic, cautious = _minimisers(old, here, trial.noise)
     back = jnp.where(too_long, cautious, cubic)
     # With no model, as after a NaN: a first trial may be off by any power of ten.
     blind = jnp.where(old.step > 0, 0.5, jnp.full_like(back, 0.1))
     back = jnp.where(trial.finite & (back > 0) & (back < 1), jnp.maximum(back, LEAST_SHARE), blind)
-    # Moré and Thuente's bounds: grow by 4 spans, or go two thirds of the way to the far end.
-    limit = jnp.where(closed, 1 + 0.66 * divide(hi.step - here.step, span), 5)
+    # Moré and Thuente's bounds: grow by 4 widths, or go two thirds of the way to the far end.
+    limit = jnp.where(closed, 1 + 0.66 * divide(hi.step - here.step, width), 5)
     onward = jnp.where(closed, jnp.minimum(cubic, limit), jnp.clip(cubic, 1.1, MOST_SHARE))
     onward = jnp.where(cubic > 1, onward, limit)
-    step = old.step + jnp.where(too_long | turned, back, onward) * span
+    step = old.step + jnp.where(too_long | turned, back, onward) * width
 
     width = jnp.abs(hi.step - lo.step)
     slow = (bracket.hi.step >= 0) & (width > 0.66 * bracket.width)
@@ -118,13 +123,13 @@ def _narrow(bracket: Bracket, trial: Trial, too_long: Array) -> tuple[Array, Bra
 
 
 def _minimisers(a: End, b: End, noise: Array) -> tuple[Array, Array]:
-    """Where ϕ is lowest, as shares of the way from `a` to `b`; 0 if nowhere.
+    """Where ϕ is lowest, as fractions of the way from `a` to `b`; 0 if nowhere.
 
     First by the cubic through both values and slopes; then for a `b` that overshot, where
     the cubic stays too far out.
     """
-    span = b.step - a.step
-    start, end, rise = a.slope * span, b.slope * span, b.change - a.change
+    width = b.step - a.step
+    start, end, rise = a.slope * width, b.slope * width, b.change - a.change
     # Slopes keep their digits where values lose theirs: a cubic term within noise is none.
     mean = (start + end) / 2
     rise = jnp.where(jnp.abs(rise - mean) <= noise, mean, rise)
@@ -137,7 +142,7 @@ def _minimisers(a: End, b: End, noise: Array) -> tuple[Array, Array]:
 
     excess, bend = rise - start, end - start
     parabola = divide(-start, 2 * excess)  # leaves out the slope at b
-    # Past a cubic's growth, fit `start·t + excess·tᵖ`, which follows even an exponential wall.
+    # Past a cubic's growth, fit `start·t + excess·tᵖ`, which follows even an exponential rise.
     walled = (end > 0) & (excess > 0) & (start < 0) & (bend > 3 * excess)
     power = jnp.where(walled, divide(-start, bend), 1) ** divide(excess, bend - excess)
     return cubic, jnp.where(walled, power, jnp.minimum(cubic, (cubic + parabola) / 2))

@@ -43,7 +43,7 @@ VANISHED, RESOLVED = 4, 1e3
 DIVERGENCE = 1e15
 
 # TAIL_STEPS steps down an exponential tail, each with f < TAIL_DEPTH·f₀, call for a test of whether
-# f has a minimum at all. Higher up, a squared hinge falls alike, and it does reach 0.
+# f has a minimum at all. Above that depth a squared hinge, which has one, falls alike.
 TAIL_STEPS, TAIL_DEPTH = 4, 1e-4
 
 # A check measures every direction if n ≤ ALWAYS_COMPLETE, and never if n > MOST_COMPLETE, since

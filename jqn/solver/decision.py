@@ -32,7 +32,7 @@ def decide(
     converged = Status.CONVERGED if by_default else Status.ROUNDING_FLOOR
     return first_status(
         [
-            (found.endless, Status.NO_MINIMUM),
+            (found.no_minimum, Status.NO_MINIMUM),
             (found.lower & (failures <= 2), Status.RUNNING),
             (found.lower, Status.LINE_SEARCH_FAILED),
             (

@@ -55,10 +55,10 @@ def start(solver: Solver, x: Array, output: Point) -> Descent:
         reset=FALSE | (solver.hess_inv0 is None),
         extent=blank.x,
         radius=1 + jnp.sum(jnp.abs(x)),
-        dormant=jnp.zeros(x.shape, bool),
+        on_plateau=jnp.zeros(x.shape, bool),
         relative_noise=x.dtype.type(solver.precision.least_noise),
         first_value=nan,
-        mark=x.dtype.type(np.inf),
+        last_low=x.dtype.type(np.inf),
         idle=none,
         tail=none,
         nit=none,
@@ -85,7 +85,7 @@ def advance(solver: Solver, state: Descent, new: Point) -> Descent:
     nfev = state.nfev + descending.astype(np.int32)
     noise = state.relative_noise * jnp.abs(old.value)
     box = solver.at(old).box
-    trial = lines.measure(line, old, seen_from(old, new, solver.l1), box, noise, state.mark)
+    trial = lines.measure(line, old, seen_from(old, new, solver.l1), box, noise, state.last_low)
     accepted, step, search = solver.search.judge(line.search, trial)
     step = jnp.asarray(step, trial.step.dtype)
     if box is not None:
@@ -94,8 +94,10 @@ def advance(solver: Solver, state: Descent, new: Point) -> Descent:
     accepted = descending & (accepted | settles | (line.step == 0))
 
     def rejected() -> tuple[lines.Line, Array]:
-        hurry = nfev + 1 >= solver.maxfev
-        return lines.after_rejection(line._replace(search=search), trial, step, old.x, hurry)
+        out_of_budget = nfev + 1 >= solver.maxfev
+        return lines.after_rejection(
+            line._replace(search=search), trial, step, old.x, out_of_budget
+        )
 
     retry, stalled = when(descending & ~accepted, rejected, (line, state.stalled))
     after = state._replace(line=retry, stalled=stalled)
@@ -129,10 +131,10 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
     noise = state.relative_noise * jnp.abs(new.value)
     # Toward a singular minimum of 0, f falls by a steady factor for ever. The last term ends that.
     fell = ~moved | (
-        new.value < state.mark - noise - solver.precision.eps**2 * jnp.abs(first_value)
+        new.value < state.last_low - noise - solver.precision.eps**2 * jnp.abs(first_value)
     )
-    mark, idle = select(
-        fell, (jnp.minimum(new.value, state.mark), ZERO), (state.mark, state.idle + 1)
+    last_low, idle = select(
+        fell, (jnp.minimum(new.value, state.last_low), ZERO), (state.last_low, state.idle + 1)
     )
 
     # A short step is not enough: an unknown may be far from 0 beside its own uncertainty.
@@ -158,11 +160,13 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
         memory=memory,
         reset=FALSE,
         extent=extent,
-        dormant=when(
-            state.mark == np.inf, lambda: _dormant(new, solver.precision.eps), state.dormant
+        on_plateau=when(
+            state.last_low == np.inf,
+            lambda: _on_plateau(new, solver.precision.eps),
+            state.on_plateau,
         ),
         first_value=first_value,
-        mark=mark,
+        last_low=last_low,
         idle=idle,
         tail=_tail_steps(state.tail, new, first_value),
         nit=nit,
@@ -231,7 +235,7 @@ def _diverges(point: Point, radius: Array) -> Array:
     return far | (point.value < -(largest**0.8))
 
 
-def _dormant(point: Point, eps: float) -> Array:
+def _on_plateau(point: Point, eps: float) -> Array:
     effects = jnp.abs(point.x * point.grad)
     return (effects > 0) & (effects < eps * max_norm(effects))
 

@@ -108,7 +108,7 @@ def descend_while_easy(solver: Solver, state: Descent, blank: Findings) -> Desce
         point=fit.point._replace(x=fit.x),
         extent=extent,
         first_value=fit.first_value,
-        mark=jnp.where(stalled, value, state.mark),
+        last_low=jnp.where(stalled, value, state.last_low),
         nit=fit.nit,
         nfev=fit.nfev,
         stalled=stalled,

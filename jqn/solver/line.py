@@ -50,9 +50,9 @@ def open_line(
 
 
 def measure(
-    line: Line, origin: Point, point: Point, box: Box | None, noise: Array, mark: Array
+    line: Line, origin: Point, point: Point, box: Box | None, noise: Array, last_low: Array
 ) -> Trial:
-    """`point` as the search sees it. No value over `mark + noise` passes for rounding error."""
+    """`point` as the search sees it. No value over `last_low + noise` passes for rounding error."""
     if box is None:
         slope = dot(point.grad, line.direction)
         by_slopes = line.step * (line.slope0 + slope) / 2
@@ -65,7 +65,7 @@ def measure(
     finite = jnp.isfinite(change + slope)
     # Where rounding hides the change, the trapezoid rule on the slopes gives it. Armijo's test on
     # that estimate is the approximate Wolfe condition of Hager and Zhang (2005).
-    hidden = (jnp.abs(change) <= noise) & (point.value <= mark + noise)
+    hidden = (jnp.abs(change) <= noise) & (point.value <= last_low + noise)
     change = jnp.where(finite, jnp.where(hidden, by_slopes, change), 0)
     return Trial(line.step, change, jnp.where(finite, slope, 0), finite, line.slope0, noise)
 
@@ -78,11 +78,11 @@ def ends_projected_search(line: Line, trial: Trial, next_step: Array) -> Array:
 
 
 def after_rejection(
-    line: Line, trial: Trial, step: Array, x: Array, hurry: Array
+    line: Line, trial: Trial, step: Array, x: Array, out_of_budget: Array
 ) -> tuple[Line, Array]:
     """The line with `step` as its next trial, and whether the search has failed.
 
-    A search that cannot go on, or is in a `hurry`, returns to its lowest trial. That costs one
+    A search that cannot go on, or is `out_of_budget`, returns to its lowest trial. That costs one
     evaluation, and saves carrying a second gradient.
     """
     best_step, best_change = select(
@@ -99,7 +99,7 @@ def after_rejection(
         retreat &= (step < line.breakpoint) | (line.trials >= 2) | stuck
         step, stuck = jnp.where(retreat, line.breakpoint, step), stuck & ~retreat
     trials = line.trials + 1
-    over = stuck | (trials >= MAX_TRIALS) | (hurry & found)
+    over = stuck | (trials >= MAX_TRIALS) | (out_of_budget & found)
     step, trials = select(over, (best_step, ZERO + MAX_TRIALS), (step, trials))
     failed = line.is_last_trial | (over & ~found)
     return line._replace(

@@ -135,7 +135,7 @@ def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
     request = Request(
         extent=state.extent,
         start_value=start_value,
-        dormant=state.dormant,
+        on_plateau=state.on_plateau,
         directions=_directions(solver, run, repeated),
         budget=budget,
         second_order=repeated,

@@ -27,10 +27,10 @@ class Descent(NamedTuple):
     reset: Array  # whether the method restarts from the next accepted point
     extent: Array  # the largest size that each unknown has had
     radius: Array  # 1 + ‖x₀‖₁
-    dormant: Array  # the unknowns whose effect at the start was lost in that of the others
+    on_plateau: Array  # the unknowns with |x·g| < ε·max|x·g| at the start
     relative_noise: Array  # the relative error of f
     first_value: Array  # of this descent
-    mark: Array  # f when it last fell by more than its error
+    last_low: Array  # f when it last fell by more than its error
     idle: Array  # accepted steps since then
     tail: Array  # accepted steps down an exponential tail
     nit: Array

@@ -70,7 +70,7 @@ def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tup
         start_size=state.extent,
         radius=state.radius,
         zero=state.first_value,
-        mark=state.mark,
+        mark=state.last_low,
         idle=state.idle,
         restarts=run.failures,
     )
@@ -111,7 +111,7 @@ def _resumed(solver: Solver, paused: Paused, here: Point) -> loop.Run:
         point=here,
         line=open_line(here.x, paused.direction, slope, paused.step, solver.search, solver.box),
         first_value=progress.zero,
-        mark=progress.mark,
+        last_low=progress.mark,
         idle=progress.idle,
         nfev=jnp.int32(1),
         status=paused.status,

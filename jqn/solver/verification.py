@@ -25,7 +25,7 @@ class Request(NamedTuple):
 
     extent: Array  # the largest size that each unknown has had
     start_value: Array
-    dormant: Array  # for each unknown, whether it started on a plateau
+    on_plateau: Array  # for each unknown, whether it started on a plateau
     directions: Array | None  # None for all
     budget: Array  # of evaluations
     second_order: Array  # whether a sum of squares needs more than its Gauss–Newton curvature
@@ -44,7 +44,7 @@ class Findings(NamedTuple):
     zero_threshold: Array  # an f of at most this size is 0 but for rounding
     lower: Array  # a probe found a lower point, off a saddle or a plateau
     plateau: Array  # an unknown that started on a plateau still has no effect
-    endless: Array  # f is no higher twice as far out
+    no_minimum: Array  # f is no higher twice as far out
     kink: Array  # f is linear close by, so that rounding is not what stops a search
 
 
@@ -112,9 +112,9 @@ def verify(
         zero_threshold=zero_threshold,
         lower=escape.found,
         plateau=jnp.any(
-            request.dormant & (typical > 0) & (curvature.diagonal < precision.eps * noise)
+            request.on_plateau & (typical > 0) & (curvature.diagonal < precision.eps * noise)
         ),
-        endless=test_tail & ~(outward > value),
+        no_minimum=test_tail & ~(outward > value),
         # The second rise equals the first on a line, and is three times it on a parabola.
         kink=jnp.abs((twice - once) / (once - value) - 1.25) < 0.5,
     )

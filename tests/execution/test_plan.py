@@ -14,13 +14,13 @@ from support import assert_same, close, rosenbrock, scattered, tilted
 import jqn
 from jqn.calls.minimize import with_defaults
 from jqn.execution import chunks, machine
-from jqn.execution.lanes import Grid
 from jqn.execution.machine import Machine
 from jqn.execution.plan import Kernel, Plan, choose_plan
 from jqn.execution.pool import run_many
+from jqn.execution.sequential import Grid
 from jqn.execution.stages import trace_stages
 from jqn.inputs.problem import read_problem
-from jqn.inputs.skeleton import shape_of, take_apart
+from jqn.inputs.static import partition, shape_of
 from jqn.inputs.unknowns import read_unknowns
 
 CPU, GPU = Machine("cpu", cores=4, kernels=True, eager=True), Machine("accelerator")
@@ -31,11 +31,11 @@ def planned(fun, where, count, args=(), lanes=None, **options):
     problem, own = read_problem(
         fun, *read_unknowns(STARTS, "x0s", batched=True), args, with_defaults(options)
     )
-    (skeleton, arrays), own = (
-        take_apart(problem),
-        own.of_arrays(problem, len(take_apart(problem)[1])),
+    (static, arrays), own = (
+        partition(problem),
+        own.of_arrays(problem, len(partition(problem)[1])),
     )
-    stages, _ = trace_stages(skeleton, list(map(shape_of, arrays, own)), False)
+    stages, _ = trace_stages(static, list(map(shape_of, arrays, own)), False)
     arrays, grid = list(map(jnp.asarray, arrays)), Grid.of(len(STARTS), own)
     return *choose_plan(stages, where, count, grid.shared(arrays), lanes), grid, arrays
 

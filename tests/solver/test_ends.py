@@ -43,4 +43,4 @@ def test_a_bent_valley_that_float32_cannot_follow_is_no_success(nist_folder):
     runs = jqn.minimize_batch(data.loss, data.with_moved_starts(0.05).astype(np.float32))
     short = runs.fun > 1.02 * data.loss(data.certified)
     assert np.sum(short) >= 4
-    assert np.sum(runs.success & short) <= 2
+    assert not np.any(runs.success & short), (runs.fun / data.loss(data.certified), runs.status)

@@ -27,7 +27,7 @@ def check(fun, x, products=True, box=None, directions=None, extent=None):
     request = Request(
         extent=np.abs(x) if extent is None else np.asarray(extent, float),
         start_value=np.inf,
-        dormant=np.zeros(x.size, bool),
+        on_plateau=np.zeros(x.size, bool),
         directions=directions and np.int32(directions),
         budget=np.int32(999),
         second_order=np.True_,
@@ -99,7 +99,7 @@ NOTHING = Findings(1.0, 0.0, False, False, 0.0, 0.0, False, False, False, False)
         ({"near": True}, True, 0, Status.CONVERGED),
         ({"near": True}, False, 0, Status.RUNNING),
         ({"near": True, "decrease": 0.9, "zero_threshold": 1.0}, True, 0, Status.CONVERGED),
-        ({"near": True, "endless": True}, True, 0, Status.NO_MINIMUM),
+        ({"near": True, "no_minimum": True}, True, 0, Status.NO_MINIMUM),
         ({"near": True, "plateau": True}, True, 0, Status.ILL_CONDITIONED),
         ({"lower": True}, True, 2, Status.RUNNING),
         ({}, False, 1, Status.ROUNDING_FLOOR),

@@ -12,7 +12,7 @@ from jqn.common.numerics import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
-class Skeleton:
+class StaticPart:
     """A pytree with its arrays and floats taken out."""
 
     treedef: Any
@@ -35,10 +35,12 @@ def is_data(leaf: Any) -> bool:
     return is_array(leaf) or isinstance(leaf, float | complex)
 
 
-def take_apart(tree: PyTree) -> tuple[Skeleton, list[Any]]:
+def partition(tree: PyTree) -> tuple[StaticPart, list[Any]]:
     leaves, treedef = jax.tree.flatten(tree)
     fixed = tuple(None if is_data(leaf) else (type(leaf), leaf) for leaf in leaves)
-    return Skeleton(treedef, fixed), [v for v, kept in zip(leaves, fixed, strict=True) if not kept]
+    return StaticPart(treedef, fixed), [
+        v for v, kept in zip(leaves, fixed, strict=True) if not kept
+    ]
 
 
 def shape_of(array: Any, skip: int = 0, *, joint: bool = False) -> Any:
