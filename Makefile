@@ -13,7 +13,7 @@ PROGRAMS ?= 0 1000
 SWEEP ?= 0 1
 CUDA ?= cuda12
 
-.PHONY: demo test test-long test-oldest test-programs test-sweep lint bench bench-gpu bench-launches clean
+.PHONY: demo test test-long test-oldest test-programs test-sweep lint docs pictures bench bench-gpu bench-launches clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python -m examples.lennard_jones
@@ -37,6 +37,12 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/has-plot
+	$(BIN)/python docs/pictures.py
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)

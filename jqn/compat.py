@@ -35,7 +35,7 @@ def minimize(
     `tol` sets `gtol` unless `options` does. `line_search_maxiter` and `maxls` are accepted and
     have no effect. A run that reaches the rounding floor before `gtol` counts as converged.
 
-    Example:
+    Examples:
         >>> result = jqn.compat.minimize(lambda x: jnp.sum(x**2), jnp.ones(2), method="BFGS")
         >>> int(result.status), bool(result.success)
         (0, True)

@@ -39,7 +39,7 @@ def paths(
 
     `runs` is a result with a history, a batch or list of them, or a dict from labels to them.
 
-    Example:
+    Examples:
         >>> def bowl(p):
         ...     return p[0] ** 2 + 9 * p[1] ** 2
         >>> ax = jqn.plot.paths(bowl, {"BFGS": jqn.minimize(bowl, [3, 1], history=20)})
@@ -80,7 +80,7 @@ def paths(
 def convergence(runs: Runs, *, minimum: float | None = None, ax: "Axes | None" = None) -> "Axes":
     """The gradient norm of runs against the iteration; or `f − minimum`, if that is given.
 
-    Example:
+    Examples:
         >>> runs = {m: jqn.minimize(jnp.cosh, 3.0, method=m, history=30) for m in ("sr1", "dfp")}
         >>> ax = jqn.plot.convergence(runs)
     """
@@ -98,7 +98,7 @@ def basins(found: MultistartResult, *, ax: "Axes | None" = None) -> "Axes":
 
     Failed starts are grey. Past ten minima, the colours repeat.
 
-    Example:
+    Examples:
         >>> def dimples(p):
         ...     return jnp.sum((p**2 - 1) ** 2)
         >>> box = [(-2, 2), (-2, 2)]
@@ -120,7 +120,7 @@ def fit(
 
     The residuals take the lowest quarter of the room of `ax`.
 
-    Example:
+    Examples:
         >>> def line(t, level, slope):
         ...     return level + slope * t
         >>> t, y = [0, 1, 2, 3], [1.0, 3.5, 4.5, 7.0]

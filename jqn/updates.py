@@ -18,7 +18,7 @@ __all__ = ["bfgs", "bfgs_direct", "dfp", "dfp_direct", "huang", "huang_direct", 
 def sr1(H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
     """`H + wwᵀ/wᵀy` with `w = s − Hy`, skipped unless `|wᵀy| > √ε·‖w‖‖y‖`.
 
-    Example:
+    Examples:
         >>> print(jqn.updates.sr1([[1.0]], [1.0], [4.0]))
         [[0.25]]
     """
@@ -28,7 +28,7 @@ def sr1(H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
 def dfp(H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
     """`H − Hy(Hy)ᵀ/yᵀHy + ssᵀ/sᵀy`, skipped unless `sᵀy > 0`.
 
-    Example:
+    Examples:
         >>> print(jqn.updates.dfp([[1.0]], [1.0], [4.0]))
         [[0.25]]
     """
@@ -38,7 +38,7 @@ def dfp(H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
 def bfgs(H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
     """`H + (1 + yᵀHy/sᵀy)·ssᵀ/sᵀy − (s(Hy)ᵀ + (Hy)sᵀ)/sᵀy`, skipped unless `sᵀy > 0`.
 
-    Example:
+    Examples:
         >>> print(jqn.updates.bfgs([[1.0]], [1.0], [4.0]))
         [[0.25]]
     """
@@ -50,7 +50,7 @@ def huang(
 ) -> Array:
     """`φ(H − Hy(Hy)ᵀ/yᵀHy + θ·yᵀHy·vvᵀ) + ssᵀ/sᵀy` with `v = s/sᵀy − Hy/yᵀHy`.
 
-    Example:
+    Examples:
         >>> print(jqn.updates.huang([[1.0]], [1.0], [4.0], phi=2.0, theta=0.5))
         [[0.25]]
     """
@@ -60,7 +60,7 @@ def huang(
 def sr1_direct(B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
     """The inverse of `sr1(B⁻¹, s, y)`: SR1 is its own dual.
 
-    Example:
+    Examples:
         >>> print(jqn.updates.sr1_direct([[1.0]], [1.0], [4.0]))
         [[4.]]
     """
@@ -70,7 +70,7 @@ def sr1_direct(B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
 def dfp_direct(B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
     """The inverse of `dfp(B⁻¹, s, y)`: the BFGS formula with `s` and `y` swapped.
 
-    Example:
+    Examples:
         >>> print(jqn.updates.dfp_direct([[1.0]], [1.0], [4.0]))
         [[4.]]
     """
@@ -80,7 +80,7 @@ def dfp_direct(B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
 def bfgs_direct(B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
     """The inverse of `bfgs(B⁻¹, s, y)`: the DFP formula with `s` and `y` swapped.
 
-    Example:
+    Examples:
         >>> print(jqn.updates.bfgs_direct([[1.0]], [1.0], [4.0]))
         [[4.]]
     """
@@ -94,7 +94,7 @@ def huang_direct(
 
     The dual has `1/φ` and `(1 − θ)/(1 + aθ)`, where `a = sᵀBs·yᵀB⁻¹y/(sᵀy)² − 1`.
 
-    Example:
+    Examples:
         >>> print(jqn.updates.huang_direct([[1.0]], [1.0], [4.0], phi=2.0, theta=0.5))
         [[4.]]
     """

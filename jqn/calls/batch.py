@@ -37,7 +37,7 @@ def minimize_batch(
         lanes: the most runs in memory at once, on each device.
         **options: those of `minimize`, shared by all runs. `state` may have a row for each.
 
-    Example:
+    Examples:
         >>> centres = jnp.array([1.0, 2.0, 3.0])
         >>> def loss(x, centre):
         ...     return jnp.cosh(x - centre)

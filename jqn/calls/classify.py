@@ -32,7 +32,7 @@ class Classification:
             "not stationary"), for use under `jit`.
         eigenvalues: those of the Hessian, ascending.
 
-    Example:
+    Examples:
         >>> jqn.classify(lambda x: x**3, 0.0).kind
         'degenerate'
     """
@@ -66,7 +66,7 @@ def classify(
         gtol: the largest gradient entry of a stationary point. By default a point is
             stationary if Newton's step from it is negligible, whatever the scale of f.
 
-    Example:
+    Examples:
         >>> jqn.classify(lambda p: p[0] ** 2 - p[1] ** 2, [0, 0])
         saddle, with eigenvalues [-2, 2]
     """

@@ -28,7 +28,7 @@ def covariance(fun: Callable[..., Any], x: PyTree, args: Any = ()) -> Array:
         x: the minimum, such as `result.x`.
         args: further arguments of `fun`.
 
-    Example:
+    Examples:
         >>> def negative_log_likelihood(mean, data):
         ...     return jnp.sum((data - mean) ** 2) / 2
         >>> print(jqn.covariance(negative_log_likelihood, 1.5, jnp.arange(4.0)))

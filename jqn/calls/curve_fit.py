@@ -87,7 +87,7 @@ def curve_fit(
         **options: those of `minimize`, or with `batched` of `minimize_batch`. Here `ftol`, `xtol`
             and LM's `gtol` are relative, as in SciPy's `curve_fit`.
 
-    Example:
+    Examples:
         >>> def line(t, level, slope):
         ...     return level + slope * t
         >>> print(jqn.curve_fit(line, [0, 1, 2, 3], [1.0, 3.5, 4.5, 7.0], fixed={"level": 1}))

@@ -82,7 +82,7 @@ def minimize(
             history start from zero, and `x0` and `args` may have changed.
         **unknown: refused; for SciPy's `jac`, `tol` and `options`, with their counterparts.
 
-    Example:
+    Examples:
         >>> def rosenbrock(p, a):
         ...     return (a - p[0]) ** 2 + 100 * (p[1] - p[0] ** 2) ** 2
         >>> result = jqn.minimize(rosenbrock, [-1.2, 1.0], args=(2.0,))

@@ -44,7 +44,7 @@ def multistart(
             follows the dtype and the scale of the problem.
         **options: those of `minimize_batch`.
 
-    Example:
+    Examples:
         >>> def wave(x):
         ...     return jnp.sin(3 * x[0]) + x[0] ** 2 / 10
         >>> found = jqn.multistart(wave, 64, key=jax.random.key(0), bounds=[(-3.5, 2.5)])

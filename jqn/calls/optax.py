@@ -56,7 +56,7 @@ def as_optax(
     After convergence the updates are 0, until the gradient shows that the problem changed.
     A parameter stays where it is if an earlier link of a chain sets its update to 0.
 
-    Example:
+    Examples:
         >>> import optax
         >>> def loss(w):
         ...     return jnp.sum(jnp.cosh(w - 3))

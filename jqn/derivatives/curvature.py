@@ -43,7 +43,7 @@ def covariance_of_likelihood(objective: Objective, x: Array, params: list[Array]
     def along_singular(weights: Array | float) -> Array:
         return dot(jnp.where(singular, weights, 0)[None, :] * found.axes, found.axes.T)
 
-    # With a curvature of 1 along the singular axes the matrix has an inverse, and that a derivative.
+    # With a curvature of 1 along the singular axes, the matrix has a differentiable inverse.
     regularised = scale[:, None] * hessian * scale[None, :] + along_singular(1 - found.curvatures)
     projector = along_singular(jnp.ones_like(scale))
     inverse = one_at_a_time(jnp.linalg.inv)(regularised) - projector

@@ -23,7 +23,7 @@ class Bounds(NamedTuple):
     Each side is a scalar, an array, or a pytree that matches `x0` or a prefix of it. None or
     an infinity leaves a side open, and `lower == upper` fixes an unknown. Both may be traced.
 
-    Example:
+    Examples:
         >>> result = jqn.minimize(lambda x: (x - 2) ** 2, 0.0, bounds=jqn.Bounds(upper=1.0))
         >>> float(result.x)
         1.0

@@ -25,7 +25,7 @@ class Constraint(NamedTuple):
         lower: a number, or an array like the result of `fun`. None or an infinity leaves it open.
         upper: likewise. Both sides may be traced, and derivatives reach them.
 
-    Example:
+    Examples:
         >>> disc = jqn.Constraint(lambda x: x @ x, upper=2)
         >>> result = jqn.minimize(jnp.sum, [0.0, 0.5], constraints=disc)
         >>> print(result.x.round(3), result.multipliers[0].round(3))

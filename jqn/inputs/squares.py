@@ -49,7 +49,7 @@ class SumOfSquares:
             "arctan". Each gives less weight to large residuals than the one before.
         f_scale: c, the size from which a residual counts as an outlier.
 
-    Example:
+    Examples:
         >>> objective = jqn.SumOfSquares(lambda x, data: x - data, loss="huber")
         >>> data = jnp.array([0.9, 1.0, 1.1, 1.0, 50.0])
         >>> print(f"{jqn.minimize(objective, 0.0, data, method='lm').x:.3f}")

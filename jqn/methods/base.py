@@ -25,7 +25,7 @@ class Site:
         residuals: the vector r of a `SumOfSquares`, if the method `needs_jacobian`.
         jacobian: of those residuals, m×n, with columns of 0 in the active set.
 
-    Example:
+    Examples:
         >>> class Jacobi(jqn.Method):
         ...     def direction(self, memory, site: jqn.Site):
         ...         return -site.grad / jnp.diag(site.hessian())
@@ -56,7 +56,7 @@ class Step:
         before: the `Site` at which it began.
         after: the `Site` at which it ended.
 
-    Example:
+    Examples:
         >>> class BarzilaiBorwein(jqn.Method):
         ...     def init(self, x, hess_inv0):
         ...         return jnp.ones((), x.dtype)
@@ -84,7 +84,7 @@ class Method(abc.ABC):
 
     Only `direction` is required. For a new dense update, subclass `jqn.QuasiNewton` instead.
 
-    Example:
+    Examples:
         >>> class GaussNewton(jqn.Method):
         ...     needs_jacobian = True
         ...     def direction(self, memory, site):

@@ -23,7 +23,7 @@ class Newton(Method):
     Attributes:
         max_size: the most unknowns for which the Hessian is allocated.
 
-    Example:
+    Examples:
         >>> int(jqn.minimize(lambda x: 3 * (x - 2) ** 2, 0.0, method=jqn.Newton()).nit)
         1
     """
@@ -69,7 +69,7 @@ def _relative_shift(matrix: Array) -> Array:
 class SteepestDescent(Method):
     """`d = −g`, or `−H₀g` with `hess_inv0`. It learns nothing, and is here for comparison.
 
-    Example:
+    Examples:
         >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=jqn.SteepestDescent()).fun), 4)
         1.0
     """

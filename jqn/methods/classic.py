@@ -24,7 +24,7 @@ class SR1(QuasiNewton):
     Where that would cost H its positive definiteness, it falls back on the BFGS update. With
     `hess_inv0` it never does: H may then turn indefinite, and an uphill direction is reversed.
 
-    Example:
+    Examples:
         >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=jqn.SR1()).fun), 4)
         1.0
     """
@@ -41,7 +41,7 @@ class SR1(QuasiNewton):
 class DFP(QuasiNewton):
     """Davidon's (1959) and Fletcher and Powell's (1963) update: `H₊ = H − Hy(Hy)ᵀ/yᵀHy + ssᵀ/sᵀy`.
 
-    Example:
+    Examples:
         >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=jqn.DFP()).fun), 4)
         1.0
     """
@@ -61,7 +61,7 @@ class DFP(QuasiNewton):
 class BFGS(QuasiNewton):
     """The default: `H₊ = H + (1 + yᵀHy/sᵀy)·ssᵀ/sᵀy − (s(Hy)ᵀ + (Hy)sᵀ)/sᵀy`.
 
-    Example:
+    Examples:
         >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=jqn.BFGS()).fun), 4)
         1.0
     """
@@ -77,7 +77,7 @@ class Huang(QuasiNewton):
     Here `v = s/sᵀy − Hy/yᵀHy`. Huang(1, 0) is DFP and Huang(1, 1) is BFGS. Both `phi` and
     `theta` may be traced.
 
-    Example:
+    Examples:
         >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=jqn.Huang(1.0, 0.8)).fun), 4)
         1.0
     """

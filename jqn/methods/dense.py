@@ -23,7 +23,7 @@ class Secant(NamedTuple):
         sBs: `sᵀH⁻¹s`. If the step was projected it is the least possible, `(sᵀy)²/yᵀHy`.
         textbook: whether H stems from the user's `hess_inv0`, so that no heuristic should apply.
 
-    Example:
+    Examples:
         >>> class MyBFGS(jqn.QuasiNewton):
         ...     def update(self, H, secant: jqn.Secant):
         ...         return jqn.updates.bfgs(H, secant.s, secant.y)
@@ -58,7 +58,7 @@ class QuasiNewton(Method):
     Attributes:
         max_size: the most unknowns for which H is allocated.
 
-    Example:
+    Examples:
         >>> class MyDFP(jqn.QuasiNewton):
         ...     def update(self, H, secant):
         ...         return jqn.updates.dfp(H, secant.s, secant.y)

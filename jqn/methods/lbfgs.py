@@ -32,7 +32,7 @@ class LimitedMemory(NamedTuple):
 class LBFGS(Method):
     """BFGS from the last `memory` steps alone, in O(memory·n) time and space.
 
-    Example:
+    Examples:
         >>> result = jqn.minimize(lambda x: jnp.sum(jnp.cosh(x)), jnp.ones(10**4), method="lbfgs")
         >>> bool(result.success), result.hess_inv
         (True, None)
@@ -98,7 +98,7 @@ class LBFGS(Method):
 
 
 def _combine(coefficients: Array, rows: Array) -> Array:
-    """`coefficients @ rows`. As a sum it fuses with its neighbours and uses every core, if short."""
+    """`coefficients @ rows`. A short sum fuses with its neighbours, and uses every core."""
     if len(rows) > 32:
         return dot(coefficients, rows)
     return sum((coefficients[k] * rows[k] for k in range(1, len(rows))), coefficients[0] * rows[0])

@@ -2,7 +2,7 @@
 
 The Hessian of `½rᵀr` is `JᵀJ + S`. A step solves `(JᵀJ + S + λD)s = −g`, with S only if it
 predicted the last change in f better than Gauss–Newton did. D holds the largest `diag(JᵀJ)` so
-far, which makes the path independent of the unknowns' units. `JᵀJ` is never formed.
+far, which makes the path independent of the unknowns' units. This module never forms JᵀJ.
 """
 
 from typing import ClassVar, NamedTuple

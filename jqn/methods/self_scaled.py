@@ -13,7 +13,7 @@ from jqn.methods.dense import QuasiNewton, Secant
 class SSBFGS(QuasiNewton):
     """Al-Baali's (1998) self-scaled BFGS: Huang(φ, 1) with `φ = max(1, sᵀBs/sᵀy)`.
 
-    Example:
+    Examples:
         >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=jqn.SSBFGS()).fun), 4)
         1.0
     """
@@ -28,7 +28,7 @@ class SSBFGS(QuasiNewton):
 class SSBroyden(QuasiNewton):
     """Al-Baali and Khalfan's (2005) self-scaled Broyden update; docs/methods.md has the formulas.
 
-    Example:
+    Examples:
         >>> round(float(jqn.minimize(jnp.cosh, 1.0, method=jqn.SSBroyden()).fun), 4)
         1.0
     """

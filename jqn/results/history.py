@@ -26,7 +26,7 @@ class History:
         grad_norm: the Euclidean norm of the (projected) gradient.
         step_size: the α that led to the row; 0 in row 0.
 
-    Example:
+    Examples:
         >>> print(jqn.minimize(lambda x: x**2, 1.0, hess_inv0=1.0, history=5).history)
         k  x    f  ‖g‖    α
         0  [1]  1    2    0
@@ -59,7 +59,7 @@ class History:
 class Iterate(NamedTuple):
     """What `callback` receives after each accepted step, as NumPy arrays.
 
-    Example:
+    Examples:
         >>> def stop_early(iterate: jqn.Iterate) -> bool:
         ...     return iterate.nit == 2
         >>> jqn.minimize(jnp.cosh, 5.0, callback=stop_early).message

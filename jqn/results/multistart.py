@@ -27,7 +27,7 @@ class MultistartResult:
         results: every run, in the order of `starts`.
         starts: the starts, given or drawn.
 
-    Example:
+    Examples:
         >>> found = jqn.multistart(lambda x: (x**2 - 1) ** 2 + x / 4, [-2.0, -1.5, 1.5])
         >>> print(found.minima.x.round(2), found.counts, found.labels)
         [-1.03  0.97] [2 1] [0 0 1]

@@ -36,7 +36,7 @@ class Result:
             `∇f + Σ λ·∇c = 0` in the free unknowns; else None.
         violation: with `constraints`, the most by which one is violated; else None.
 
-    Example:
+    Examples:
         >>> print(jqn.minimize(lambda x: (x - 1) ** 2 + 3, 0.0, gtol=1e-5))
         Converged: no gradient entry exceeds gtol.
           status  GTOL

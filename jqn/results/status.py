@@ -7,7 +7,7 @@ from typing import Any
 class Status(enum.IntEnum):
     """Why a run ended. The codes from 0 to 9 are kept for ways to converge.
 
-    Example:
+    Examples:
         >>> result = jqn.minimize(jnp.cosh, 3.0, maxiter=1)
         >>> jqn.Status(int(result.status)).name
         'MAXITER'

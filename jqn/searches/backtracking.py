@@ -13,7 +13,7 @@ from jqn.searches.base import LineSearch, Trial
 class Armijo(LineSearch):
     """Backtracking: multiply α by `shrink` until `ϕ(α) ≤ ϕ(0) + c₁αϕ′(0)`.
 
-    Example:
+    Examples:
         >>> result = jqn.minimize(lambda x: (x - 2) ** 2, 0.0, line_search=jqn.Armijo(shrink=0.3))
         >>> round(float(result.x), 4)
         2.0
@@ -34,7 +34,7 @@ class Armijo(LineSearch):
 class Goldstein(LineSearch):
     """Double or bisect α until `ϕ(0) + (1 − c)αϕ′(0) ≤ ϕ(α) ≤ ϕ(0) + cαϕ′(0)`.
 
-    Example:
+    Examples:
         >>> result = jqn.minimize(lambda x: (x - 2) ** 2, 0.0, line_search=jqn.Goldstein(c=0.1))
         >>> round(float(result.x), 4)
         2.0

@@ -17,7 +17,7 @@ class Trial(NamedTuple):
         slope0: `ϕ′(0)`, which is negative.
         noise: the rounding error to allow in a value of ϕ.
 
-    Example:
+    Examples:
         >>> trial = jqn.Trial(1.0, change=-0.3, slope=0.1, finite=True, slope0=-1.0, noise=0.0)
         >>> trial.falls_by(0.25), trial.falls_by(0.5)
         (True, False)
@@ -40,7 +40,7 @@ class LineSearch(abc.ABC):
 
     The solver bounds the number of trials, and falls back on the lowest one.
 
-    Example:
+    Examples:
         >>> class Thirds(jqn.LineSearch):
         ...     def judge(self, state, trial):
         ...         return trial.falls_by(1e-4), trial.step / 3, state

@@ -42,7 +42,7 @@ class Wolfe(LineSearch):
 
     A smaller `c2` gives more accurate steps for more evaluations. Both may be traced.
 
-    Example:
+    Examples:
         >>> result = jqn.minimize(lambda x: (x - 2) ** 2, 0.0, line_search=jqn.Wolfe(c2=0.1))
         >>> round(float(result.x), 4)
         2.0
@@ -70,7 +70,7 @@ class Wolfe(LineSearch):
 class Exact(LineSearch):
     """The exact search: α is a local minimiser of ϕ below ϕ(0), to rounding on a quadratic.
 
-    Example:
+    Examples:
         >>> int(jqn.minimize(lambda x: 3 * (x - 2) ** 2, 0.0, line_search=jqn.Exact()).nit)
         1
     """

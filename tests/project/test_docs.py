@@ -33,8 +33,10 @@ def public_objects():
 
 def test_every_public_name_has_an_example_and_is_in_the_reference():
     reference = (ROOT / "docs" / "api.md").read_text()
+    rendered = (ROOT / "docs" / "reference.md").read_text()
     for name, value in public_objects():
         assert ">>>" in value.__doc__, name
+        assert f"::: {'.'.join(name.split('.')[:2])}\n" in rendered, name
         assert re.search(rf"`[\w.]*{name.rsplit('.')[-1]}\b", reference), name
 
 
