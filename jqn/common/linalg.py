@@ -61,7 +61,7 @@ def solve_triangle(matrix: Array, b: Array, *, lower: bool, unit: bool = False) 
 
 
 def solve_definite(matrix: Array, b: Array) -> tuple[Array, Array]:
-    """The solution, by Gauss–Jordan, and the least pivot: if that is positive, so is `matrix`."""
+    """The solution, by Gauss–Jordan, and the least pivot: positive for a definite `matrix`."""
     places = lax.iota(jnp.int32, len(b))
 
     def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

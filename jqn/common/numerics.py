@@ -1,4 +1,4 @@
-"""Array helpers that every part shares. One under `jit` is traced and lowered only once."""
+"""Array helpers that every part shares. Some use `jax.jit`, to be traced only once."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -86,7 +86,7 @@ def set_row(rows: Array, index: Array, new: Array, condition: Array) -> Array:
     old = lax.dynamic_index_in_dim(rows, index, keepdims=False)
     row = jnp.where(condition, new, old)
     if jax.typeof(row).sharding.mesh != jax.typeof(rows).sharding.mesh:
-        # Explicitly sharded data leave their mesh in the row's type. The compiler drops this.
+        # The update needs one mesh in both types. This no-op gives `rows` that of `row`.
         rows = jnp.where(True, rows, row)
     return lax.dynamic_update_index_in_dim(rows, row, index, 0)
 

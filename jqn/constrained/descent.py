@@ -15,8 +15,9 @@ from jqn.results.history import empty_history, record
 from jqn.results.status import Status
 from jqn.solver.box import projected_gradient
 from jqn.solver.constants import DIVERGENCE, PATIENCE, TYPICAL_FRACTION
-from jqn.solver.parts import first_status
+from jqn.solver.parts import first_status, inside_box
 from jqn.solver.rounding import relative_step
+from jqn.solver.tolerances import plain_step_tests, within_limits
 
 # Armijo's condition: the merit function must fall by this fraction of what its slope promises.
 SUFFICIENT = 1e-2
@@ -27,13 +28,10 @@ MOST_GROWTH = 10
 
 def start(solver: Solver, x: Array, output: Evaluation) -> Descent:
     """The state whose first pass evaluates `x`. `output` has the shapes of an evaluation."""
-    box, tests = solver.box, []
-    if box is not None:
-        x = jnp.where(box.is_valid(), box.project(x), x)
-        tests = [(~box.is_valid(), Status.INVALID_BOUNDS)]
+    x, status = inside_box(solver.box, x)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), output)
     zero, nan, none = blank.value, x.dtype.type(np.nan), blank.values
-    pseudo_inverse = jnp.zeros((len(none) + x.size * (box is not None), x.size), x.dtype)
+    pseudo_inverse = jnp.zeros((len(none) + x.size * (solver.box is not None), x.size), x.dtype)
     rows = pseudo_inverse[:, 0]
     return Descent(
         point=blank._replace(x=x, value=nan),
@@ -56,7 +54,7 @@ def start(solver: Solver, x: Array, output: Evaluation) -> Descent:
         nit=ZERO,
         nfev=ZERO,
         stalled=FALSE,
-        status=first_status(tests),
+        status=status,
         history=empty_history(solver.history, x),
     )
 
@@ -84,19 +82,14 @@ def advance(solver: Solver, state: Descent, new: Evaluation) -> Descent:
     retry = select(state.descending, _backtracked(solver, state, old, seen, change), state)
     after = when(accepted, lambda: _accept(solver, state, new, old, seen, change < -noise), retry)
     nfev = state.nfev + state.descending.astype(np.int32)
-    limits = [
-        (~state.running, state.status),
-        (accepted & ~jnp.all(new.lower <= new.upper), Status.INVALID_BOUNDS),
-        (accepted & ~finite, Status.NONFINITE_START),
-        (~after.running, after.status),
-        (~after.stalled & (after.nit >= solver.maxiter), Status.MAXITER),
-        (nfev >= solver.maxfev, Status.MAXFEV),
-    ]
-    after = after._replace(nfev=nfev, status=first_status(limits))
-    if solver.watch is None:
-        return after
-    stop = solver.watch(after.nit > state.nit, after) & after.running
-    return after._replace(status=jnp.where(stop, np.int32(Status.CALLBACK), after.status))
+    status = first_status(
+        [
+            (accepted & ~jnp.all(new.lower <= new.upper), Status.INVALID_BOUNDS),
+            (accepted & ~finite, Status.NONFINITE_START),
+            (~after.running, after.status),
+        ]
+    )
+    return within_limits(solver, state, after._replace(nfev=nfev, status=status))
 
 
 def _backtracked(
@@ -229,10 +222,4 @@ def _tolerances_met(
     if solver.gtol is not None:
         step = step._replace(multipliers=settled_multipliers(solver, state, new, step))
         tests.append((max_norm(lagrangian_gradient(solver, new, step)) <= solver.gtol, Status.GTOL))
-    if solver.xtol is not None:
-        small = max_norm(new.x - old.x) <= solver.xtol * jnp.maximum(max_norm(new.x), 1)
-        tests.append((whole & small, Status.XTOL))
-    if solver.ftol is not None:
-        size = jnp.maximum(jnp.maximum(jnp.abs(old.value), jnp.abs(new.value)), 1)
-        tests.append((whole & (jnp.abs(old.value - new.value) <= solver.ftol * size), Status.FTOL))
-    return tests
+    return tests + plain_step_tests(solver, old, new, whole)

@@ -93,10 +93,10 @@ class QuasiNewton(Method):
         (H, age), (s, y, sBs) = memory, step
         Hy = dot(H, y)
         sy, yHy = dot(s, y), dot(y, Hy)
-        fit = divide(sy, yHy)  # the factor that best brings Hy to s
-        sBs = jnp.where(sBs == 0, sy * fit, sBs)
+        gamma = divide(sy, yHy)  # Nocedal and Wright, 2006, equation 6.20
+        sBs = jnp.where(sBs == 0, sy * gamma, sBs)
         curved = has_curvature(s, y) & (age != GIVEN)
-        scale = jnp.where(curved, self._rescaling(age, s.size, fit, divide(sBs, sy)), 1)
+        scale = jnp.where(curved, self._rescaling(age, s.size, gamma, divide(sBs, sy)), 1)
         H = self.update(scale * H, Secant(s, y, scale * Hy, divide(sBs, scale), age == GIVEN))
         return DenseMemory(H, age + curved.astype(age.dtype))
 
@@ -119,17 +119,17 @@ class QuasiNewton(Method):
     def hess_inv(self, memory: DenseMemory) -> Array:
         return memory.H
 
-    def _rescaling(self, age: Array, n: int, fit: Array, shortfall: Array) -> Array:
+    def _rescaling(self, age: Array, n: int, gamma: Array, sBs_over_sy: Array) -> Array:
         """The factor for H before an update, while much of H is still the solver's guess.
 
         The first step sees mostly the stiffest direction. Fitting H to it suits a well-scaled
         problem, but leaves H far too small for the rest of a badly scaled one, and updates
-        mend a small H slowly. So the fit errs high, and a young H grows whenever a step
+        mend a small H slowly. So the factor errs high, and a young H grows whenever a step
         falls well short. Growing for ever would cost the superlinear finish.
         """
-        young = age.astype(fit.dtype) * self._self_correction() <= 2 * n + 2
-        later = jnp.where(young & (shortfall > 1.5), shortfall, 1)
-        return jnp.where((age == 0) & (fit > 0), 3 * fit, later)
+        young = age.astype(gamma.dtype) * self._self_correction() <= 2 * n + 2
+        later = jnp.where(young & (sBs_over_sy > 1.5), sBs_over_sy, 1)
+        return jnp.where((age == 0) & (gamma > 0), 3 * gamma, later)
 
     def _self_correction(self) -> Any:
         """How fast the update mends a small H by itself, from 0 (DFP) to 1 (BFGS)."""

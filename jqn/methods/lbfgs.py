@@ -68,7 +68,7 @@ class LBFGS(Method):
 
     def learn(self, memory: LimitedMemory, step: Step) -> LimitedMemory:
         sy = dot(step.s, step.y)
-        # Relative to the decrease that the step promised, which costs no pass over the vectors.
+        # Skip the pair unless sᵀy > ε·sᵀBs. Unlike |s|ᵀ|y|, sᵀBs is known already.
         curved = sy > epsilon(sy) * step.sBs
         return when(curved, lambda: self._store(memory, step.s, step.y, sy), memory)
 

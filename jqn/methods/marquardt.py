@@ -75,37 +75,37 @@ class LevenbergMarquardt(Method):
         r, new_r, Js = step.before.residuals, step.after.residuals, dot(step.s, before)
         slope, Ss = dot(r, Js), dot(S, s)
 
-        plain = slope + dot(Js, Js) / 2
-        full = plain + dot(s, Ss) / 2
+        gauss_newton = slope + dot(Js, Js) / 2
+        augmented = gauss_newton + dot(s, Ss) / 2
         change = dot(new_r - r, new_r + r) / 2
         # Where rounding hides the change in f, the slopes still show it.
         hidden = jnp.abs(change) <= 1e3 * epsilon(s) * dot(r, r)
         change = jnp.where(hidden, slope + dot(s, y) / 2, change)
-        gain_ratio = divide(change, jnp.where(memory.use_S, full, plain))
+        gain_ratio = divide(change, jnp.where(memory.use_S, augmented, gauss_newton))
         damping = _next_damping(memory.damping, gain_ratio, step.sBs, slope, dot(s, s))
 
         z = divide(dot(after, new_r) - dot(before, new_r), scales)
         bend = divide(dot(after, dot(step.s, after) - Js), scales)
-        use_S = jnp.abs(change - full) < jnp.abs(change - plain)
+        use_S = jnp.abs(change - augmented) < jnp.abs(change - gauss_newton)
         return MarquardtMemory(scales, _secant_update(S, s, y, z, Ss), damping, use_S, s, bend)
 
 
 def _scales(old: Array, lengths: Array) -> Array:
     """√D, from the lengths of J's columns."""
-    # A length from too long ago would freeze its unknown, even at the least damping.
+    # At most 1/√ε times the column's present length, or λD would swamp JᵀJ even at the least λ.
     most = jnp.where(lengths > 0, lengths / epsilon(lengths) ** 0.5, jnp.inf)
     return jnp.minimum(jnp.maximum(old, lengths), most)
 
 
-def _with_geodesic_correction(step: Array, last: Array, drift: Array) -> Array:
-    """`step`, corrected for the `drift` from a valley's floor that the `last` one would have had.
+def _with_geodesic_correction(step: Array, last: Array, acceleration: Array) -> Array:
+    """`step`, corrected by the `acceleration` that was measured along the `last` one.
 
     A straight step leaves a curved valley by the square of its length. This is geodesic
     acceleration (Transtrum and Sethna, 2012), with the second derivative taken from the last two
     Jacobians at no cost.
     """
     along, length = dot(step, last), dot(step, step)
-    correction = divide(along, dot(last, last)) ** 2 / 2 * drift
+    correction = divide(along, dot(last, last)) ** 2 / 2 * acceleration
     aligned = along**2 > 0.9 * length * dot(last, last)
     return jnp.where(aligned & (dot(correction, correction) < length / 4), step - correction, step)
 
@@ -117,13 +117,13 @@ def _next_damping(damping: Array, gain_ratio: Array, sBs: Array, slope: Array, s
     fraction = jnp.where(gain_ratio < 0.25, jnp.minimum(fraction, 0.5), fraction)
     # That much more curvature would have made the step as short as it proved to be.
     raised = damping + curvature * (divide(1, fraction) - 1)
-    return jnp.where(fraction < 0.9, raised, eased_damping(damping, gain_ratio))
+    return jnp.where(fraction < 0.9, raised, reduced_damping(damping, gain_ratio))
 
 
-def eased_damping(damping: Array, gain_ratio: Array) -> Array:
+def reduced_damping(damping: Array, gain_ratio: Array) -> Array:
     """λ after a whole step: the better the model predicted it, the less."""
-    eased = jnp.where(jnp.abs(gain_ratio - 1) < 0.05, damping / 30, damping / 5)
-    return jnp.where(gain_ratio > 0.5, eased, damping)
+    reduced = jnp.where(jnp.abs(gain_ratio - 1) < 0.05, damping / 30, damping / 5)
+    return jnp.where(gain_ratio > 0.5, reduced, damping)
 
 
 def _secant_update(S: Array, s: Array, y: Array, z: Array, Ss: Array) -> Array:

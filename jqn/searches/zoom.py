@@ -16,7 +16,7 @@ from jqn.searches.base import LineSearch, Trial
 
 # An interpolated step may differ from the last by a few powers of ten, as a first step is often
 # that far off.
-LEAST_SHARE, MOST_SHARE = 1e-4, 1e3
+MIN_FRACTION, MAX_EXTRAPOLATION = 1e-4, 1e3
 
 
 class End(NamedTuple):
@@ -98,9 +98,9 @@ def _zoom(bracket: Bracket, trial: Trial, c1: Any, c2: Any) -> tuple[Array, Arra
 def _narrow(bracket: Bracket, trial: Trial, too_long: Array) -> tuple[Array, Bracket]:
     """The next step and bracket after a rejected trial."""
     old, here = bracket.lo, End(trial.step, trial.change, trial.slope)
-    turned = (here.slope > 0) == (here.step > old.step)
+    passed_minimiser = (here.slope > 0) == (here.step > old.step)
     lo = select(too_long, old, here)
-    hi = select(too_long, here, select(turned, old, bracket.hi))
+    hi = select(too_long, here, select(passed_minimiser, old, bracket.hi))
     closed = hi.step >= 0
 
     # Steps below are fractions of the way from the old low end to this trial.
@@ -108,13 +108,16 @@ def _narrow(bracket: Bracket, trial: Trial, too_long: Array) -> tuple[Array, Bra
     cubic, cautious = _minimisers(old, here, trial.noise)
     back = jnp.where(too_long, cautious, cubic)
     # With no model, as after a NaN: a first trial may be off by any power of ten.
-    blind = jnp.where(old.step > 0, 0.5, jnp.full_like(back, 0.1))
-    back = jnp.where(trial.finite & (back > 0) & (back < 1), jnp.maximum(back, LEAST_SHARE), blind)
-    # Moré and Thuente's bounds: grow by 4 widths, or go two thirds of the way to the far end.
+    fallback = jnp.where(old.step > 0, 0.5, jnp.full_like(back, 0.1))
+    back = jnp.where(
+        trial.finite & (back > 0) & (back < 1), jnp.maximum(back, MIN_FRACTION), fallback
+    )
+    # In a closed bracket, go at most ⅔ of the way to `hi` (Moré and Thuente). In an open one, grow
+    # by 4 widths if the cubic has no minimiser ahead.
     limit = jnp.where(closed, 1 + 0.66 * divide(hi.step - here.step, width), 5)
-    onward = jnp.where(closed, jnp.minimum(cubic, limit), jnp.clip(cubic, 1.1, MOST_SHARE))
+    onward = jnp.where(closed, jnp.minimum(cubic, limit), jnp.clip(cubic, 1.1, MAX_EXTRAPOLATION))
     onward = jnp.where(cubic > 1, onward, limit)
-    step = old.step + jnp.where(too_long | turned, back, onward) * width
+    step = old.step + jnp.where(too_long | passed_minimiser, back, onward) * width
 
     width = jnp.abs(hi.step - lo.step)
     slow = (bracket.hi.step >= 0) & (width > 0.66 * bracket.width)
@@ -130,7 +133,8 @@ def _minimisers(a: End, b: End, noise: Array) -> tuple[Array, Array]:
     """
     width = b.step - a.step
     start, end, rise = a.slope * width, b.slope * width, b.change - a.change
-    # Slopes keep their digits where values lose theirs: a cubic term within noise is none.
+    # Slopes keep their digits where values lose theirs. So if the rise is within noise of the
+    # trapezoid rule's, take that, which makes the model quadratic.
     mean = (start + end) / 2
     rise = jnp.where(jnp.abs(rise - mean) <= noise, mean, rise)
     per_size = divide(1, jnp.abs(start) + jnp.abs(end) + jnp.abs(rise))
@@ -140,9 +144,11 @@ def _minimisers(a: End, b: End, noise: Array) -> tuple[Array, Array]:
     discriminant = square**2 - 3 * cube * start
     cubic = jnp.where(discriminant > 0, divide(-start, square + root(discriminant)), 0)
 
-    excess, bend = rise - start, end - start
+    excess, slope_change = rise - start, end - start
     parabola = divide(-start, 2 * excess)  # leaves out the slope at b
     # Past a cubic's growth, fit `start·t + excess·tᵖ`, which follows even an exponential rise.
-    walled = (end > 0) & (excess > 0) & (start < 0) & (bend > 3 * excess)
-    power = jnp.where(walled, divide(-start, bend), 1) ** divide(excess, bend - excess)
-    return cubic, jnp.where(walled, power, jnp.minimum(cubic, (cubic + parabola) / 2))
+    beyond_cubic = (end > 0) & (excess > 0) & (start < 0) & (slope_change > 3 * excess)
+    power = jnp.where(beyond_cubic, divide(-start, slope_change), 1) ** divide(
+        excess, slope_change - excess
+    )
+    return cubic, jnp.where(beyond_cubic, power, jnp.minimum(cubic, (cubic + parabola) / 2))

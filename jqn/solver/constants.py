@@ -4,8 +4,9 @@ All but DIVERGENCE are free of units: each compares two values of one kind.
 `rounding.py` has those that follow from the dtype. The suites are those of docs/benchmarks.md.
 """
 
-# The first step moves an unknown by at most FIRST_STEP·max|x₀|. At 1 it would take a lone unknown
-# exactly to 0. From 0.25 to 0.4, BFGS solves 53 or 54 of NIST's 54 runs.
+# The first step moves an unknown by at most FIRST_STEP·max|x₀|, unless x₀ = 0 or a finite box shows
+# the scale. At 1 it would take a lone unknown exactly to 0.
+# From 0.25 to 0.4, BFGS solves 53 or 54 of NIST's 54 runs.
 FIRST_STEP = 0.4
 
 # A search ends after MAX_TRIALS: enough halvings to cross the 52 bits of a float64.
@@ -43,7 +44,7 @@ VANISHED, RESOLVED = 4, 1e3
 DIVERGENCE = 1e15
 
 # TAIL_STEPS steps down an exponential tail, each with f < TAIL_DEPTH·f₀, call for a test of whether
-# f has a minimum at all. Above that depth a squared hinge, which has one, falls alike.
+# f has a minimum at all. For larger f, a squared hinge loss would pass for such a tail.
 TAIL_STEPS, TAIL_DEPTH = 4, 1e-4
 
 # A check measures every direction if n ≤ ALWAYS_COMPLETE, and never if n > MOST_COMPLETE, since

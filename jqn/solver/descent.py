@@ -31,19 +31,16 @@ from jqn.solver.box import projected_gradient
 from jqn.solver.constants import CHECK_EVERY, DIVERGENCE, PATIENCE, TAIL_DEPTH
 from jqn.solver.direction import descent_direction, site_at
 from jqn.solver.orthants import seen_from
-from jqn.solver.parts import Descent, Solver, first_status
+from jqn.solver.parts import Descent, Solver, first_status, inside_box
 from jqn.solver.point import Point
 from jqn.solver.rounding import relative_step
 from jqn.solver.scaling import first_diagonal
-from jqn.solver.tolerances import tolerances_met
+from jqn.solver.tolerances import tolerances_met, within_limits
 
 
 def start(solver: Solver, x: Array, output: Point) -> Descent:
     """The state whose first pass evaluates `x`. `output` has the shapes of an evaluation."""
-    box, tests = solver.box, []
-    if box is not None:
-        x = jnp.where(box.is_valid(), box.project(x), x)
-        tests = [(~box.is_valid(), Status.INVALID_BOUNDS)]
+    x, status = inside_box(solver.box, x)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), output)
     if solver.l1 is not None:
         blank = blank._replace(orthant=jnp.sign(x))
@@ -64,7 +61,7 @@ def start(solver: Solver, x: Array, output: Point) -> Descent:
         nit=none,
         nfev=none,
         stalled=FALSE,
-        status=first_status(tests),
+        status=status,
         history=empty_history(solver.history, x),
     )
 
@@ -90,8 +87,8 @@ def advance(solver: Solver, state: Descent, new: Point) -> Descent:
     step = jnp.asarray(step, trial.step.dtype)
     if box is not None:
         accepted |= lines.ends_projected_search(line, trial, step)
-    settles = (line.is_last_trial | (nfev >= solver.maxfev)) & (trial.change < 0)
-    accepted = descending & (accepted | settles | (line.step == 0))
+    any_decrease = (line.is_last_trial | (nfev >= solver.maxfev)) & (trial.change < 0)
+    accepted = descending & (accepted | any_decrease | (line.step == 0))
 
     def rejected() -> tuple[lines.Line, Array]:
         out_of_budget = nfev + 1 >= solver.maxfev
@@ -102,16 +99,7 @@ def advance(solver: Solver, state: Descent, new: Point) -> Descent:
     retry, stalled = when(descending & ~accepted, rejected, (line, state.stalled))
     after = state._replace(line=retry, stalled=stalled)
     after = when_with_data(accepted, lambda: _accept(solver.at(new), state, new, trial), after)
-    limits = [
-        (~after.running, after.status),
-        (~after.stalled & (after.nit >= solver.maxiter), Status.MAXITER),
-        (nfev >= solver.maxfev, Status.MAXFEV),
-    ]
-    after = after._replace(nfev=nfev, status=first_status(limits))
-    if solver.watch is None:
-        return after
-    stop = solver.watch(after.nit > state.nit, after) & after.running
-    return after._replace(status=jnp.where(stop, np.int32(Status.CALLBACK), after.status))
+    return within_limits(solver, state, after._replace(nfev=nfev))
 
 
 def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent:
@@ -137,13 +125,13 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
         fell, (jnp.minimum(new.value, state.last_low), ZERO), (state.last_low, state.idle + 1)
     )
 
-    # A short step is not enough: an unknown may be far from 0 beside its own uncertainty.
+    # The predicted decrease must be small too: where |x| is huge, a short step can lower f much.
     near = solver.precision.near if solver.by_default else solver.precision.eps
     short = relative_step(line.direction, new.x, extent) <= near
-    slight = -line.slope0 <= near * jnp.abs(first_value - new.value) + noise
-    stalled = (moved & short & slight) | ~(line.slope0 < 0) | (idle >= PATIENCE)
+    small_decrease = -line.slope0 <= near * jnp.abs(first_value - new.value) + noise
+    stalled = (moved & short & small_decrease) | ~(line.slope0 < 0) | (idle >= PATIENCE)
     stalled |= state.line.is_last_trial & ~fell
-    if _may_crawl(solver, memory):
+    if _needs_periodic_check(solver, memory):
         stalled |= moved & (nit % (CHECK_EVERY * (new.x.size + 10)) == 0)
 
     tests = [
@@ -176,7 +164,7 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
     )
 
 
-def _may_crawl(solver: Solver, memory: Any) -> bool:
+def _needs_periodic_check(solver: Solver, memory: Any) -> bool:
     """Whether the method keeps no matrix, so that its steps may stay far too short."""
     keeps_none = solver.method.hess_inv(memory) is None and not solver.method.needs_jacobian
     return keeps_none and solver.by_default and solver.hess_inv0 is None
@@ -215,7 +203,7 @@ def _next_line(
     # The step that would repeat the last decrease (Nocedal and Wright, 2006, equation 3.60).
     guess = jnp.where(continues, divide(2 * last.change, slope), 0)
     step = solver.method.first_trial(memory, guess)
-    # Without positive curvature nothing was learnt, and backtracking cannot lengthen a step.
+    # If sᵀy ≤ 0, try at least twice the last α, since backtracking cannot lengthen a step.
     step = jnp.where(
         continues & (last.slope <= last.slope0), jnp.maximum(step, 2 * last.step), step
     )

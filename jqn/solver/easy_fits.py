@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jqn.common.linalg import solve_definite
 from jqn.common.numerics import FALSE, ZERO, dot
-from jqn.methods.marquardt import FIRST_DAMPING, eased_damping
+from jqn.methods.marquardt import FIRST_DAMPING, reduced_damping
 from jqn.solver.constants import EASY_EVALUATIONS, EASY_PIVOT, IMMATERIAL
 from jqn.solver.decision import decide
 from jqn.solver.parts import Descent, Solver
@@ -60,7 +60,7 @@ def descend_while_easy(solver: Solver, state: Descent, blank: Findings) -> Desce
         # Accept a gain ratio over ¼, allowing for rounding.
         good = first | (actual + jnp.minimum(noise, IMMATERIAL * new.value) > fit.decrease / 4)
         gain_ratio = jnp.where(fit.decrease > noise, actual / fit.decrease, 1)
-        damping = jnp.where(first, fit.damping, eased_damping(fit.damping, gain_ratio))
+        damping = jnp.where(first, fit.damping, reduced_damping(fit.damping, gain_ratio))
 
         scales = jnp.maximum(fit.scales, diagonal)
         units = lax.rsqrt(scales)

@@ -88,3 +88,11 @@ def first_status(tests: list[tuple[Array, Any]], otherwise: Status = Status.RUNN
     for holds, code in reversed(tests):
         found = jnp.where(holds, np.int32(code) if isinstance(code, Status) else code, found)
     return found
+
+
+def inside_box(box: Box | None, x: Array) -> tuple[Array, Array]:
+    """The start, projected into the box, and the status with which a run begins."""
+    if box is None:
+        return x, first_status([])
+    valid = box.is_valid()
+    return jnp.where(valid, box.project(x), x), first_status([(~valid, Status.INVALID_BOUNDS)])

@@ -1,12 +1,15 @@
-"""The tolerances that a user may give in place of the default rule."""
+"""The tolerances and limits that a user may give."""
+
+from typing import Any, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jqn.common.linalg import lengths_of
-from jqn.common.numerics import max_norm, norm
+from jqn.common.numerics import T, max_norm, norm
 from jqn.results.status import Status
-from jqn.solver.parts import Descent, Solver
+from jqn.solver.parts import Descent, Solver, first_status
 from jqn.solver.point import Point
 
 
@@ -25,21 +28,44 @@ def tolerances_met(
         # The cosine between the residuals and each column.
         scale = 1 if D is None else D * norm(new.residuals)
         tests.append((jnp.all(jnp.abs(grad) <= solver.gtol * scale), Status.GTOL))
+    if not solver.relative:
+        return tests + plain_step_tests(solver, old, new, whole)
     if solver.xtol is not None:
         step = new.x - old.x
-        if not solver.relative:
-            small = max_norm(step) <= solver.xtol * jnp.maximum(max_norm(new.x), 1)
-        elif D is None:
+        if D is None:
             small = jnp.all(jnp.abs(step) <= solver.xtol * jnp.abs(new.x))
         else:
             small = norm(D * step) <= solver.xtol * norm(D * new.x)
         tests.append((whole & small, Status.XTOL))
     if solver.ftol is not None:
-        change = jnp.abs(old.value - new.value)
-        size = jnp.maximum(jnp.abs(old.value), jnp.abs(new.value))
-        if solver.relative:
-            change = jnp.maximum(change, -line.slope0 / 2)  # the predicted decrease too
-        else:
-            size = jnp.maximum(size, 1)
-        tests.append((whole & (change <= solver.ftol * size), Status.FTOL))
+        # Both the actual decrease and the predicted one.
+        change = jnp.maximum(jnp.abs(old.value - new.value), -line.slope0 / 2)
+        tests.append((whole & (change <= solver.ftol * old.value), Status.FTOL))
     return tests
+
+
+def plain_step_tests(solver: Any, old: Any, new: Any, whole: Array) -> list[tuple[Array, Status]]:
+    """The tests of `minimize` on a `whole` step between two points."""
+    tests = []
+    if solver.xtol is not None:
+        small = max_norm(new.x - old.x) <= solver.xtol * jnp.maximum(max_norm(new.x), 1)
+        tests.append((whole & small, Status.XTOL))
+    if solver.ftol is not None:
+        size = jnp.maximum(jnp.maximum(jnp.abs(old.value), jnp.abs(new.value)), 1)
+        tests.append((whole & (jnp.abs(old.value - new.value) <= solver.ftol * size), Status.FTOL))
+    return tests
+
+
+def within_limits(solver: Any, before: T, after: T) -> T:
+    """The state `after` a pass, ended if it has reached a limit or the callback says so."""
+    old, new = cast(Descent, before), cast(Descent, after)
+    limits = [
+        (~new.running, new.status),
+        (~new.stalled & (new.nit >= solver.maxiter), Status.MAXITER),
+        (new.nfev >= solver.maxfev, Status.MAXFEV),
+    ]
+    new = new._replace(status=first_status(limits))
+    if solver.watch is not None:
+        stop = solver.watch(new.nit > old.nit, new) & new.running
+        new = new._replace(status=jnp.where(stop, np.int32(Status.CALLBACK), new.status))
+    return cast(T, new)

@@ -81,7 +81,8 @@ def verify(
         budget - spent,
     )
 
-    # Back along Newton's step, far enough that f should rise by well over its error.
+    # The test for a kink evaluates f at once and twice this negative multiple of Newton's step,
+    # where f should rise by 16 times its error or more.
     back = -8 * (noise + precision.least_noise * dot(jnp.abs(grad), jnp.abs(x))) / decrease
     vanishing = jnp.abs(x) < 100 * jnp.abs(newton)
     test_zero = jnp.any(vanishing) & (decrease > size / 4)
@@ -101,7 +102,8 @@ def verify(
     zero_threshold = jnp.where(
         near & (at_zero == 0), size, jnp.where(resolved, VANISHED * floor, 0)
     )
-    # A sum of squares has no large constant, behind whose rounding a decrease could hide.
+    # A large constant in f can hide a real decrease, so only a tiny step is skipped. A sum of
+    # squares has no such constant, so it may skip a longer one.
     shortest = precision.negligible if point.columns is None else precision.near
     findings = Findings(
         value=value,
