@@ -120,9 +120,9 @@ def _ridge_by_eigenvalues(
     def factor() -> tuple[Array, Array, Array]:
         found = spectrum_of(hessian, scale, point.grad, point.hessian, point.eps)
         flat = found.along_ridge
-        ridge = jnp.where(flat, found.axes, 0)
+        ridge = jnp.where(flat[None, :], found.axes, 0)
         sound = jnp.all(flat | ((found.curvatures > 0) & ~found.unstable))
-        root = jnp.where(flat | ~sound, 0, found.axes * lax.rsqrt(found.curvatures))
+        root = found.axes * jnp.where(flat | ~sound, 0, lax.rsqrt(found.curvatures))[None, :]
         return root, ridge, sound & ignores(ridge, sample_rhs())
 
     blank = jnp.zeros_like(hessian)

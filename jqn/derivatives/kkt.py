@@ -111,7 +111,7 @@ def _factor(matrix: Array, eps: float) -> tuple[Callable[[Array], Array], Array]
     """
 
     def rescale(_: Array, scale: Array) -> Array:
-        largest = scale * jnp.max(jnp.abs(matrix) * scale, axis=1)
+        largest = scale * jnp.max(jnp.abs(matrix) * scale[None, :], axis=1)
         return scale * lax.rsqrt(jnp.where(largest > 0, largest, 1))
 
     scale = lax.fori_loop(0, SCALING_ROUNDS, rescale, jnp.ones_like(matrix[0]))

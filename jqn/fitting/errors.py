@@ -101,7 +101,8 @@ def _summarise(solution: Any, data: Any, residual_count: Any, absolute: bool) ->
     k, fixed, on_bound = x.shape[-1] * (1 + jnp.iscomplexobj(x)), None, None
     if bounds is not None:
         fixed = jnp.broadcast_to(bounds.lower == bounds.upper, x.shape)
-        on_bound = ((x <= bounds.lower) | (x >= bounds.upper)) & ~fixed
+        lower, upper = (jnp.broadcast_to(side, x.shape) for side in bounds)
+        on_bound = ((x <= lower) | (x >= upper)) & ~fixed
         k -= jnp.sum(fixed, axis=-1, dtype=jnp.int32)
     cov = stderr = in_range = None
     if unscaled is not None:

@@ -34,6 +34,8 @@ VISIBLE = 4
 # of a standard error. Rounding the centre of the success suite's spectral line leaves 6e-5·|f| in
 # float32, and residuals that cancel leave about 1e-2·|f|.
 IMMATERIAL = 2e-4
+# Where the error of f exceeds NOISY·|f|, one check is not trusted, and a second must agree.
+NOISY = 10 * IMMATERIAL
 
 # f counts as 0 if |f| ≤ VANISHED·floor, the floor being what rounding x adds to it: residuals
 # within two last places. That needs |f₀| ≤ VANISHED·floor or |f₀| ≥ RESOLVED·floor. In

@@ -36,7 +36,7 @@ def decide(
             (found.lower & (failures <= 2), Status.RUNNING),
             (found.lower, Status.LINE_SEARCH_FAILED),
             (
-                immaterial & found.plateau & (jnp.abs(value) > found.zero_threshold),
+                immaterial & found.unresolved & (jnp.abs(value) > found.zero_threshold),
                 Status.ILL_CONDITIONED,
             ),
             (immaterial & found.near & finished, converged),

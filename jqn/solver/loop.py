@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jqn.common.linalg import inverse_gram
-from jqn.common.numerics import FALSE, ZERO, dot, select, when_with_data
+from jqn.common.numerics import FALSE, ZERO, divide, dot, select, when_with_data
 from jqn.results.result import Result
 from jqn.results.state import STATE_VERSION, SolverState
 from jqn.results.status import Status
@@ -17,9 +17,9 @@ from jqn.solver.constants import (
     ALWAYS_COMPLETE,
     EVALUATIONS_PER_DIRECTION,
     FEWEST_DIRECTIONS,
-    IMMATERIAL,
     MAX_TRIALS,
     MOST_COMPLETE,
+    NOISY,
     TAIL_STEPS,
     VISIBLE,
 )
@@ -39,6 +39,9 @@ class Run(NamedTuple):
     start_value: Array
     failures: Array  # descents in a row that made no progress
     measured: Array  # whether the method's memory holds curvature that a check measured
+    # The relative move that raises f by ½ along the least curvature, at the last check. None
+    # unless checks measure the whole Hessian of f itself.
+    widest: Array | None
 
 
 def start(solver: Solver, x: Array, output: Point, earlier: SolverState | None = None) -> Run:
@@ -53,7 +56,8 @@ def start(solver: Solver, x: Array, output: Point, earlier: SolverState | None =
         memory = structure.unflatten([jnp.asarray(old, new.dtype) for old, new in kept])
         memory, measured = select(earlier.usable, (memory, earlier.surveyed), (state.memory, no))
         state = state._replace(memory=memory, reset=~earlier.usable)
-    return Run(state, findings, nan, state.nit, measured)
+    whole = x.size <= ALWAYS_COMPLETE and not solver.warm and output.columns is None
+    return Run(state, findings, nan, state.nit, measured, nan if whole else None)
 
 
 def shortcut(solver: Solver, run: Run) -> Run:
@@ -102,7 +106,7 @@ def review(solver: Solver, run: Run) -> Run:
     finished = last.near & is_immaterial(last, value) & (fall <= 2 * last.decrease + noise)
     # Where f is noisy, one small decrement may be luck, so a second check must agree.
     skip_check = finished & (
-        (last.relative_noise <= 10 * IMMATERIAL) | (jnp.abs(value) <= last.zero_threshold)
+        (last.relative_noise <= NOISY) | (jnp.abs(value) <= last.zero_threshold)
     )
     budget = jnp.where(due & ~skip_check, solver.maxfev - state.nfev, 0)
     checked = when_with_data(
@@ -143,6 +147,15 @@ def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
         test_kink=~fell,
     )
     found, curvature, move, spent = verify(solver.oracle, solver.precision, point, box, request)
+    widest = None
+    if run.widest is not None:
+        widest = jnp.max(jnp.abs(divide(curvature.steps, state.extent[None, :])))
+        # In a thin, curved valley, rounding x off the floor is what sets the least curvature. It
+        # then differs between two points that a noisy f cannot tell apart.
+        differs = jnp.abs(widest - run.widest) > widest / 8
+        noisy = ~fell & (found.relative_noise > NOISY)
+        unresolved = found.unresolved | (noisy & (differs | run.findings.unresolved))
+        found = found._replace(unresolved=unresolved)
     # Where rounding hides the fall in f, a shrinking Newton decrement still shows progress.
     progressed = fell | (
         (found.decrease < run.findings.decrease / 4) & ~is_immaterial(run.findings, point.value)
@@ -172,7 +185,7 @@ def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
     )
     complete = jnp.sum(curvature.positive) == point.x.size
     measured = found.near & (complete | run.measured)
-    return Run(state, found, start_value, failures, measured)
+    return Run(state, found, start_value, failures, measured, widest)
 
 
 def _directions(solver: Solver, run: Run, repeated: Array) -> Array | None:

@@ -43,7 +43,7 @@ class Findings(NamedTuple):
     relative_noise: Array  # the relative error of f
     zero_threshold: Array  # an f of at most this size is 0 but for rounding
     lower: Array  # a probe found a lower point, off a saddle or a plateau
-    plateau: Array  # an unknown that started on a plateau still has no effect
+    unresolved: Array  # rounding hides a curvature, as for an unknown that started on a plateau
     no_minimum: Array  # f is no higher twice as far out
     kink: Array  # f is linear close by, so that rounding is not what stops a search
 
@@ -113,7 +113,7 @@ def verify(
         relative_noise=relative_noise,
         zero_threshold=zero_threshold,
         lower=escape.found,
-        plateau=jnp.any(
+        unresolved=jnp.any(
             request.on_plateau & (typical > 0) & (curvature.diagonal < precision.eps * noise)
         ),
         no_minimum=test_tail & ~(outward > value),

@@ -106,6 +106,11 @@ def test_strict_settings():
         run = jqn.minimize(bowl, jnp.zeros(2), 1.0, history=30)
         assert len(str(run.history).splitlines()) == run.nit + 2
         close(jqn.curve_fit(line, t, 1 + 2 * t).x, [1, 2], 1e-4)
+        rows = np.array([1 + 2 * t, 1 + 3 * t])
+        fits = jqn.curve_fit(line, t, rows, bounds=(0, 9), likelihood="poisson", batched=True)
+        close(fits.x, [[1, 2], [1, 3]], 1e-3)
+        below = jqn.Constraint(lambda x, c: x, upper=0.5)
+        close(jax.grad(lambda c: jqn.minimize(bowl, 0.0, c, constraints=below).fun)(1.0), 1, 1e-5)
         close(jqn.covariance(bowl, jnp.ones(2), 1.0), np.eye(2) / 2, 1e-5)
         assert jqn.classify(bowl, jnp.ones(2), 1.0).kind == "minimum"
 

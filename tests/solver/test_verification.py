@@ -27,7 +27,7 @@ def check(fun, x, products=True, box=None, directions=None, extent=None):
     request = Request(
         extent=np.abs(x) if extent is None else np.asarray(extent, float),
         start_value=np.inf,
-        on_plateau=np.zeros(x.size, bool),
+        on_unresolved=np.zeros(x.size, bool),
         directions=directions and np.int32(directions),
         budget=np.int32(999),
         second_order=np.True_,
@@ -100,7 +100,7 @@ NOTHING = Findings(1.0, 0.0, False, False, 0.0, 0.0, False, False, False, False)
         ({"near": True}, False, 0, Status.RUNNING),
         ({"near": True, "decrease": 0.9, "zero_threshold": 1.0}, True, 0, Status.CONVERGED),
         ({"near": True, "no_minimum": True}, True, 0, Status.NO_MINIMUM),
-        ({"near": True, "plateau": True}, True, 0, Status.ILL_CONDITIONED),
+        ({"near": True, "unresolved": True}, True, 0, Status.ILL_CONDITIONED),
         ({"lower": True}, True, 2, Status.RUNNING),
         ({}, False, 1, Status.ROUNDING_FLOOR),
         ({"decrease": 0.1}, False, 1, Status.RUNNING),
