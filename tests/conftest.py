@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 from pathlib import Path
@@ -15,6 +16,18 @@ jax.config.update("jax_platforms", "cpu")
 gc.set_threshold(100_000)
 
 NIST = Path(__file__).parents[2] / "shared" / "nist"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark as long all but every k-th case of a test that is `sampled(k)`."""
+    seen = collections.Counter()
+    for item in items:
+        sampled = item.get_closest_marker("sampled")
+        if sampled and not item.get_closest_marker("long"):
+            if seen[item.function] % sampled.args[0]:
+                item.add_marker("long")
+            seen[item.function] += 1
 
 
 @pytest.fixture(autouse=True, scope="session")

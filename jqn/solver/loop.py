@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jqn.common.linalg import inverse_gram
-from jqn.common.numerics import FALSE, ZERO, divide, dot, select, when_with_data
+from jqn.common.numerics import FALSE, ZERO, dot, select, when_with_data
 from jqn.results.result import Result
 from jqn.results.state import STATE_VERSION, SolverState
 from jqn.results.status import Status
@@ -147,15 +147,18 @@ def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
         test_kink=~fell,
     )
     found, curvature, move, spent = verify(solver.oracle, solver.precision, point, box, request)
+    # A run that has jumped off a plateau must converge outright, or it may be on another one.
+    unresolved = found.unresolved | (run.findings.unresolved & ~found.near)
     widest = None
     if run.widest is not None:
-        widest = jnp.max(jnp.abs(divide(curvature.steps, state.extent[None, :])))
+        typical = state.extent + jnp.finfo(point.x.dtype).tiny
+        widest = jnp.max(jnp.abs(curvature.steps) / typical[None, :])
         # In a thin, curved valley, rounding x off the floor is what sets the least curvature. It
         # then differs between two points that a noisy f cannot tell apart.
         differs = jnp.abs(widest - run.widest) > widest / 8
         noisy = ~fell & (found.relative_noise > NOISY)
-        unresolved = found.unresolved | (noisy & (differs | run.findings.unresolved))
-        found = found._replace(unresolved=unresolved)
+        unresolved |= noisy & (differs | run.findings.unresolved)
+    found = found._replace(unresolved=unresolved)
     # Where rounding hides the fall in f, a shrinking Newton decrement still shows progress.
     progressed = fell | (
         (found.decrease < run.findings.decrease / 4) & ~is_immaterial(run.findings, point.value)

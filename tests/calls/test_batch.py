@@ -13,6 +13,7 @@ from jqn import Status
 
 @pytest.mark.usefixtures("either_path")
 @pytest.mark.parametrize("fun", [tilted, scattered])
+@pytest.mark.long
 def test_eager_jit_vmap_and_batch_agree(fun):
     starts, centres = np.random.default_rng(0).normal(size=(2, 601, 3))
 
@@ -29,6 +30,7 @@ def test_eager_jit_vmap_and_batch_agree(fun):
 
 @pytest.mark.parametrize("count", [0, 1, 257])
 @pytest.mark.parametrize("fun", [tilted, scattered])
+@pytest.mark.sampled(3)
 def test_any_batch_size(count, fun):
     centres = np.linspace(-1, 1, count)
     runs = jax.jit(lambda x0s: jqn.minimize_batch(fun, x0s, centres, args_axes=0, has_aux=True))(
@@ -51,6 +53,7 @@ def test_one_fit_for_each_data_set(axes):
 
 
 @pytest.mark.usefixtures("either_path")
+@pytest.mark.sampled(2)
 def test_a_bad_lane_harms_no_other():
     starts = np.random.default_rng(0).uniform(-2, 2, (300, 2))
     spoilt = starts.copy()
@@ -64,6 +67,7 @@ def test_a_bad_lane_harms_no_other():
 
 
 @pytest.mark.usefixtures("either_path")
+@pytest.mark.sampled(2)
 def test_threads_return_keys_in_aux():
     keys = jax.random.split(jax.random.key(0), 300)
     runs = jqn.minimize_batch(

@@ -15,6 +15,7 @@ START = np.array([-1.2, 1.0])
 
 @pytest.mark.parametrize("method", CLASSIC)
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+@pytest.mark.sampled(3)
 def test_rosenbrock_from_anywhere(method, dtype, tol):
     starts = np.random.default_rng(0).uniform(-2, 2, (2000, 2)).astype(dtype)
     runs = jax.vmap(lambda x: jqn.minimize(rosenbrock, x, method=method))(starts)
@@ -23,6 +24,7 @@ def test_rosenbrock_from_anywhere(method, dtype, tol):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.sampled(3)
 def test_float32_stays_float32_under_strict_promotion(method):
     search = SEARCHES[METHODS.index(method) % 4]
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
@@ -39,6 +41,7 @@ def test_float32_stays_float32_under_strict_promotion(method):
 
 
 @pytest.mark.parametrize("search", SEARCHES)
+@pytest.mark.sampled(3)
 def test_nfev_is_the_true_count(search):
     seen = []
 
@@ -129,6 +132,7 @@ def test_the_iteration_limit(maxiter):
         ("ftol", Status.FTOL, lambda h: -np.diff(h.fun) / np.maximum(h.fun[:-1], 1)),
     ],
 )
+@pytest.mark.sampled(2)
 def test_a_tolerance_stops_at_the_first_step_that_meets_it(name, status, measure):
     run = jqn.minimize(rosenbrock, START, history=80, **{name: 1e-4})
     assert (run.status, run.success) == (status, True)
@@ -144,6 +148,7 @@ def test_a_tolerance_beyond_rounding_ends_at_the_floor():
 
 
 @pytest.mark.parametrize("hess_inv0", [0.05, [0.05, 0.02], [[0.05, 0.01], [0.01, 0.02]]])
+@pytest.mark.sampled(2)
 def test_hess_inv0_is_used_as_given(hess_inv0):
     matrix = np.asarray(hess_inv0) if np.ndim(hess_inv0) == 2 else np.eye(2) * hess_inv0
     close(jqn.minimize(bowl, START, hess_inv0=hess_inv0, maxiter=0).hess_inv, matrix)

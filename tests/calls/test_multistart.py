@@ -15,6 +15,7 @@ BRANIN_MINIMA = [[-np.pi, 12.275], [np.pi, 2.275], [3 * np.pi, 2.475], [5 * np.p
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.sampled(2)
 def test_the_four_minima_of_branin_each_once(dtype):
     found = jqn.multistart(branin, 2000, key=KEY, bounds=jqn.Bounds(np.full(2, -5, dtype), 16))
     assert found.minima.x.dtype == dtype

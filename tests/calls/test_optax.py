@@ -39,6 +39,7 @@ def train(optimizer, fun, params, steps, state=None, from_state=True, **extra):
 
 
 @pytest.mark.parametrize("method", mostly_long(QUASI_NEWTON))
+@pytest.mark.sampled(5)
 def test_it_takes_the_steps_of_minimize_and_then_stays_put(method):
     params, state, path = train(jqn.as_optax(method), rosenbrock, START, 100)
     close(path[:10], jqn.minimize(rosenbrock, START, method=method, history=11).history.x[1:])
@@ -60,6 +61,7 @@ def shifted(params, shift):
     return bowl(jnp.stack([params["u"], params["v"]]) - shift)
 
 
+@pytest.mark.long
 def test_extra_arguments_mixed_dtypes_and_a_problem_that_changes():
     optimizer, params = (
         optax.chain(jqn.as_optax("lbfgs"), optax.identity()),
@@ -73,6 +75,7 @@ def test_extra_arguments_mixed_dtypes_and_a_problem_that_changes():
     assert (params["u"].dtype, params["v"].dtype) == (np.float32, np.float64)
 
 
+@pytest.mark.long
 def test_outside_jit_with_a_keyword_for_another_link():
     optimizer, params = jqn.as_optax(), [0.0, 0.0]
     state = optimizer.init(params)
@@ -88,6 +91,7 @@ def test_outside_jit_with_a_keyword_for_another_link():
 
 
 @pytest.mark.parametrize("x0", [[1, 1], [-1.2, 1], [np.nan, 0]], ids=["minimum", "floor", "NaN"])
+@pytest.mark.sampled(3)
 def test_optaxs_usual_loop_ends(x0):
     def loss(x):
         return rosenbrock(x) + 1e-3 * jnp.sin(x[0] * x[1]) * (x0[0] != 1)
@@ -108,6 +112,7 @@ def test_optaxs_usual_loop_ends(x0):
     assert state.count == updates <= 200
 
 
+@pytest.mark.long
 def test_frozen_parameters_stay_frozen():
     def loss(p):
         return (p["a"] - p["b"]) ** 2 + (p["b"] - 5) ** 2
@@ -136,6 +141,7 @@ def test_under_vmap():
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+@pytest.mark.sampled(2)
 def test_a_checkpoint_round_trip(method):
     optimizer = jqn.as_optax(method)
     params, state, _ = train(optimizer, rosenbrock, START, 5, optimizer.init(START))
@@ -160,6 +166,7 @@ INPUTS = np.linspace(-1, 1, 32, dtype=np.float32)[:, None]
 TARGETS = np.sin(3 * INPUTS)
 
 
+@pytest.mark.long
 def test_a_flax_nnx_model():
     rngs = nnx.Rngs(0)
     graph, weights = nnx.split(
@@ -206,6 +213,7 @@ def test_a_saddle_in_an_unknown_that_may_be_frozen_is_no_success():
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.sampled(2)
 def test_half_precision(dtype):
     target = jnp.array([1, 2], dtype)
     params, *_ = train(jqn.as_optax(), lambda w: jnp.sum(jnp.cosh(w - target)), 0 * target, 30)

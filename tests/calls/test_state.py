@@ -31,6 +31,7 @@ def test_a_resumed_run_takes_about_the_steps_of_a_whole_one(method):
 
 
 @pytest.mark.parametrize(("method", "n"), [("bfgs", 8), ("bfgs", 30), ("lbfgs", 8)])
+@pytest.mark.sampled(3)
 def test_a_drifting_problem_takes_a_third_of_the_evaluations(method, n):
     A = positive_definite(np.random.default_rng(0), n, 0.1, 100)
 
@@ -61,6 +62,7 @@ def test_a_state_that_no_longer_fits_the_problem_gives_no_false_success():
     close(jqn.minimize(loss, first.x, (np.ones(2), 2.0), state=first.state).x, 2)
 
 
+@pytest.mark.long
 def test_a_batch_takes_a_state_for_each_run_or_one_for_all():
     starts = np.array([START, np.nan * START])
     first = jqn.minimize_batch(rosenbrock, starts, maxiter=20, keep_state=True)

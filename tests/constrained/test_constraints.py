@@ -24,6 +24,7 @@ def distance(x, point):
 
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), (np.float32, 2e-4)])
+@pytest.mark.sampled(2)
 def test_any_units_and_any_start(dtype, tol):
     def solve(x0, of_f, of_product, of_x):
         constraints = [
@@ -63,6 +64,7 @@ def test_scipys_three_forms_mean_what_they_do_there():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sampled(2)
 def test_repeated_and_dependent_constraints(dtype):
     def rows(x, _):
         return jnp.stack([x[0] + x[1], 3 * (x[0] + x[1]), x[2], jnp.sum(x)])
@@ -159,6 +161,7 @@ def by_formula(point, radius):
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-7), (np.float32, 2e-4)])
+@pytest.mark.sampled(2)
 def test_derivatives_of_the_projection_onto_a_ball(dtype, tol):
     inputs = np.array([[3, 1, -2], [0.1, 0.2, 0.3]], dtype), dtype([1.5, 2])
     jacobian = jax.jacrev if dtype == np.float32 else jax.jacfwd

@@ -25,6 +25,7 @@ def program_of(term):
 
 @pytest.mark.parametrize("term", ON_THE_LIST)
 @pytest.mark.usefixtures("single_kernels")
+@pytest.mark.sampled(2)
 def test_one_kernel_gets_each_listed_operation_right(term):
     program, arrays = program_of(term)
     assert kernel.fits_one_kernel(program.jaxpr)
@@ -51,6 +52,7 @@ def test_the_generated_programs_use_every_listed_operation():
     ("n", "method"),
     [(64, "bfgs"), (181, "ssbroyden"), (182, "bfgs"), (3276, "lbfgs"), (4096, jqn.LBFGS(2))],
 )
+@pytest.mark.sampled(5)
 def test_sizes_at_the_edges_of_one_kernel(n, method):
     target = np.linspace(-1, 1, n, dtype=np.float32)
     close(

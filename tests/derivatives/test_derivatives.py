@@ -40,6 +40,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.sampled(4)
 def test_to_second_order_under_jit_and_vmap(way):
     def derivatives(f):
         return jax.vmap(lambda a: (jax.jacfwd(f)(a), jax.jacrev(f)(a), jax.hessian(f)(a)))
@@ -53,6 +54,7 @@ def test_reverse_over_reverse_outside_jit():
 
 
 @pytest.mark.parametrize("n", [6, LARGE], ids=["direct", "iterative"])
+@pytest.mark.sampled(2)
 def test_a_linear_system(n):
     rng = np.random.default_rng(0)
     A, b, weights = positive_definite(rng, n), *rng.normal(size=(2, n))
@@ -118,6 +120,7 @@ def test_shared_and_own_arguments_of_a_batch(mesh):
     ],
     ids=["unfinished", "flat valley", "curved ridge", "quartic", "saddle", "flat and large"],
 )
+@pytest.mark.sampled(3)
 def test_no_plausible_number_where_there_is_no_derivative(fun, x0, options):
     def first(a):
         return jqn.minimize(fun, x0, a, **options).x[0]
@@ -137,6 +140,7 @@ def test_the_value_has_a_derivative_at_a_singular_minimum():
 
 
 @pytest.mark.parametrize("batch", ["vmap", "minimize_batch"])
+@pytest.mark.sampled(2)
 def test_a_failed_lane_spoils_no_other(batch):
     def fun(x, shared, own):
         return jnp.exp(x) - shared * jnp.sqrt(own) * x
@@ -203,6 +207,7 @@ def test_unroll_to_second_order():
     ("method", "dtype"),
     [("bfgs", np.float32), pytest.param("lbfgs", np.float64, marks=pytest.mark.long)],
 )
+@pytest.mark.long
 def test_unroll_has_no_nan_from_rejected_trials_or_finished_lanes(method, dtype):
     def total(a):
         starts = np.array([[0.9, 0.5], [0.01, 0.3], [0.021, 0.0205]], dtype)

@@ -22,6 +22,7 @@ def misfit(x, a):
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton", "lm"])
+@pytest.mark.sampled(2)
 def test_a_batch(method):
     fun, a = jqn.SumOfSquares(lambda x, a: root(x) - a), np.array([1.5, 3])
     runs = jqn.minimize_batch(fun, np.ones(2), a, args_axes=0, method=method, autodiff="forward")

@@ -56,6 +56,7 @@ EXPS = {
 
 
 @pytest.mark.parametrize("kind", EXPS)
+@pytest.mark.sampled(4)
 def test_derivatives_of_a_solution(kind):
     """The least of exp(b·x) − a·x is at log(a/b)/b."""
     autodiff = "forward" if kind == "while_loop" else "reverse"
@@ -89,6 +90,7 @@ def test_differences_of_gradients_where_an_unknown_is_nearly_0():
 
 
 @pytest.mark.parametrize("kind", EXPS)
+@pytest.mark.sampled(4)
 def test_a_fit_and_its_derivative(kind):
     t = np.linspace(0, 1, 5)
 

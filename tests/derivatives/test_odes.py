@@ -37,6 +37,7 @@ def solved(mode):
 
 
 @pytest.mark.parametrize("mode", ADJOINTS)
+@pytest.mark.sampled(2)
 def test_minimize_and_covariance(mode):
     def answers(model, **options):
         def loss(p):
@@ -50,6 +51,7 @@ def test_minimize_and_covariance(mode):
 
 
 @pytest.mark.parametrize("mode", [pytest.param("reverse", marks=pytest.mark.long), "forward"])
+@pytest.mark.long
 def test_a_fit_and_its_derivative(mode):
     def answers(model):
         def rate(y):

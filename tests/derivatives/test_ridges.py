@@ -33,12 +33,14 @@ def softmax_problem(features, dtype):
 
 @pytest.mark.parametrize("features", [4, MAX_DIRECT_SIZE // 3 + 1])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sampled(4)
 def test_softmax_intercepts_are_harmless(features, dtype):
     exact = jax.jit(softmax_problem(features, np.float64)[1])
     found = jax.jit(jax.grad(softmax_problem(features, dtype)[1]))(dtype(0.1))
     np.testing.assert_allclose(found, (exact(0.1001) - exact(0.0999)) / 2e-4, rtol=5e-3)
 
 
+@pytest.mark.long
 def test_only_what_moves_along_the_ridge_has_no_derivative():
     solve, _ = softmax_problem(4, np.float64)
     expected = jax.jacfwd(solve)(0.1, 1.0)

@@ -59,6 +59,7 @@ only_its_gradient_knows.defvjp(lambda x: (jnp.sum(0 * x), x), lambda x, g: (g * 
 
 
 @pytest.mark.parametrize("fun", [near_the_global, in_a_scan])
+@pytest.mark.sampled(2)
 def test_a_changed_global_is_seen(fun, monkeypatch):
     for value in (1, 2.0, np.array([3.0, 3.0])[0]):
         monkeypatch.setitem(globals(), "TARGET", value)
@@ -157,6 +158,7 @@ def test_the_cache_is_bounded_and_safe_from_threads(monkeypatch):
     assert len(cache._ENTRIES) == 2
 
 
+@pytest.mark.long
 def test_a_second_process_hits_the_persistent_cache(tmp_path):
     code = f"""
         jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})

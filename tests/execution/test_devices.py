@@ -15,6 +15,7 @@ import jqn
 
 
 @pytest.mark.parametrize(("count", "fun"), [(1, tilted), (10, tilted), (601, scattered)])
+@pytest.mark.sampled(3)
 def test_many_devices_give_the_results_of_one(count, fun):
     starts, centres = np.random.default_rng(0).normal(size=(2, count, 3))
     mesh = jax.make_mesh((2,), ("starts",))
@@ -43,6 +44,7 @@ def test_vmap_over_sharded_starts():
     close(jax.jit(jax.vmap(lambda x0: jqn.minimize(rosenbrock, x0).x))(starts), 1)
 
 
+@pytest.mark.long
 def test_sharded_data_and_unknowns():
     rows = NamedSharding(Mesh(jax.devices(), "rows"), PartitionSpec("rows"))
     data = np.random.default_rng(0).normal(size=(8, 4))
@@ -101,6 +103,7 @@ def test_grad_by_data_with_explicit_sharding():
     close(slopes, 0.25)
 
 
+@pytest.mark.long
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -121,6 +124,7 @@ def test_two_processes():
         assert "on 2 devices" in output
 
 
+@pytest.mark.long
 def test_an_objective_may_spread_itself_over_devices():
     mesh, rows = jax.sharding.Mesh(jax.devices(), "rows"), jax.sharding.PartitionSpec("rows")
 

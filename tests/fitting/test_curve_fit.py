@@ -54,6 +54,7 @@ def line(t, a, b):
     ],
     ids=lambda change: ",".join(change),
 )
+@pytest.mark.sampled(4)
 def test_a_scipy_call_works(change):
     call = {"f": decay, "xdata": T, "ydata": Y, **change}
     popt, pcov = jqn.curve_fit(**call)
@@ -102,6 +103,7 @@ def test_under_jit_vmap_and_grad():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.sampled(2)
 def test_hard_error_bars(dtype):
     u, t, y = np.linspace(-1, 1, 21, dtype=dtype), T.astype(dtype), Y.astype(dtype)
     even = jqn.curve_fit(lambda u, a, b: a + b * u**2, u, 2 + 0.01 * u**3)
@@ -183,6 +185,7 @@ def of_nist(name, x, *b):
 
 
 @pytest.mark.parametrize("name", ["BoxBOD", "Hahn1", "Lanczos3", "MGH09", "MGH10", "Rat43"])
+@pytest.mark.sampled(4)
 def test_certified_values_and_errors(name, nist_folder):
     data = nist.load(nist_folder, name)
     for start in data.starts:
@@ -212,6 +215,7 @@ def test_error_bars_of_a_batch_have_a_reverse_derivative_in_float32():
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.usefixtures("as_users_do")
+@pytest.mark.sampled(2)
 def test_a_model_may_pass_through_zero_or_infinity(model, truth, p0):
     """SciPy's finite differences never meet the chain rule's 0·∞."""
     y = model(np, T, *truth) + 0.02 * np.cos(40 * T)

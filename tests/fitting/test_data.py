@@ -58,6 +58,7 @@ HIDDEN = np.arange(6) == 3
     ],
     ids=["y", "list", "x", "sigma", "no weight", "dict", "predictors"],
 )
+@pytest.mark.sampled(2)
 def test_a_mask_counts_wherever_it_sits(change):
     fit = jqn.curve_fit(**{"model": line, "xdata": X, "ydata": Y, **change})
     x, cov = np.polyfit(X[~HIDDEN], Y[~HIDDEN], 1, cov=True)
@@ -129,6 +130,7 @@ def ragged(lengths):
 
 
 @pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.sampled(2)
 def test_rows_of_unequal_length_give_what_each_does_alone(centred):
     xs, ys, sigmas = ragged([5, 9, 4, 9])
 

@@ -21,6 +21,7 @@ def log_linear(t, a, b):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sampled(2)
 def test_counts_agree_with_poisson_regression(dtype):
     assert np.sum(COUNTS == 0) > 5
     fit = jqn.curve_fit(log_linear, T, COUNTS.astype(dtype), likelihood="poisson")
@@ -65,11 +66,13 @@ def test_deviance_residuals_and_their_slopes():
         if case.is_regular
     ],
 )
+@pytest.mark.sampled(3)
 def test_95_percent_intervals_hold(case):
     assert 0.93 <= coverage.fraction_held(case, "float32", 2000) <= 0.97
 
 
 @pytest.mark.parametrize("absolute", [False, True])
+@pytest.mark.sampled(2)
 def test_a_huge_f_scale_gives_the_errors_of_least_squares(absolute):
     plain, robust = (
         jqn.curve_fit(log_linear, T, COUNTS, None, 2, absolute, loss=loss, f_scale=1e4)

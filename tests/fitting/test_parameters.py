@@ -98,6 +98,7 @@ def test_wrong_calls(change, words):
 
 @pytest.mark.parametrize("name", ["ftol", "xtol", "gtol"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sampled(3)
 def test_tolerances_are_relative(name, dtype):
     y = (3e-6 * np.exp(-1.3 * T)).astype(dtype)
     fit = jqn.curve_fit(lambda t, a, b: a * jnp.exp(-b * t), T, y, [1e-6, 0.3], **{name: 1e-8})

@@ -20,6 +20,7 @@ def misfit(z, b=B):
 
 
 @pytest.mark.parametrize("method", mostly_long([*METHODS, "lm"]))
+@pytest.mark.sampled(3)
 def test_complex_least_squares(method):
     run = jqn.minimize(jqn.SumOfSquares(lambda z: A @ z - B), ZEROS, method=method)
     assert run.success
@@ -27,6 +28,7 @@ def test_complex_least_squares(method):
 
 
 @pytest.mark.parametrize("given", [False, True])
+@pytest.mark.sampled(2)
 def test_gradients_follow_jax_grad(given):
     fun = jax.value_and_grad(misfit) if given else misfit
     seen = []
@@ -66,6 +68,7 @@ def test_multistart_tells_the_roots_of_unity_apart():
     close(np.sort(np.angle(found.minima.x)), [-2 * np.pi / 3, 0, 2 * np.pi / 3], 1e-6)
 
 
+@pytest.mark.long
 def test_optax_and_compat():
     optimizer, z = jqn.as_optax("lbfgs"), jnp.asarray(ZEROS)
     state = optimizer.init(z)

@@ -19,6 +19,7 @@ def decay(p, y=Y):
 
 
 @pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.sampled(5)
 def test_losses_against_scipy(loss):
     tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
     peer = scipy.optimize.least_squares(

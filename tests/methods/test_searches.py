@@ -39,6 +39,7 @@ def one_search(phi, first_step, search):
     return run.x, int(run.nfev) - 1
 
 
+@pytest.mark.long
 def test_zoom_on_the_cases_of_more_and_thuente():
     total = 0
     for phi, c1, c2 in MORE_THUENTE:
@@ -96,6 +97,7 @@ def hilly(p):
 
 @pytest.mark.parametrize("search", SEARCHES)
 @pytest.mark.parametrize("method", mostly_long(METHODS))
+@pytest.mark.sampled(5)
 def test_each_search_with_each_method_through_negative_curvature(method, search):
     run = jqn.minimize(hilly, [7, 4], method=method, line_search=search, history=40)
     assert run.success

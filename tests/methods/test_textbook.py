@@ -70,6 +70,7 @@ def test_sr1_with_wolfe_searches():
     [("sr1", 0.24, [11.8, 5.75], [3 * np.pi, 2.475]), ("bfgs", 0.25, [1.5, 7.75], [np.pi, 2.275])],
 )
 @pytest.mark.parametrize("hess_inv0", [1.0, None])
+@pytest.mark.sampled(2)
 def test_branin(method, c2, x0, end, hess_inv0):
     search = jqn.Wolfe(c1=1e-4, c2=c2)
     run = jqn.minimize(
@@ -86,6 +87,7 @@ def test_booth():
 
 
 @pytest.mark.parametrize("method", ["sr1", "dfp", "bfgs", "newton", "steepest"])
+@pytest.mark.sampled(2)
 def test_two_exponentials(method):
     for x0 in ([1.0, 1.0], [-0.5, -0.5]):
         close(jqn.minimize(two_exponentials, x0, method=method).x, [0, 0])
@@ -114,6 +116,7 @@ def conjugate_gradients(A, b, x):
 @pytest.mark.parametrize(
     "method", ["dfp", "bfgs", jqn.Huang(1.0, 0.4), jqn.Huang(1.5, 0.4)], ids=str
 )
+@pytest.mark.sampled(4)
 def test_exact_searches_give_conjugate_steps_and_end_in_n(method):
     hereditary = getattr(method, "phi", 1) == 1
     for n, A, b, x0 in random_quadratics():
@@ -131,6 +134,7 @@ def test_exact_searches_give_conjugate_steps_and_end_in_n(method):
 
 
 @pytest.mark.parametrize("search", ["armijo", "wolfe"])
+@pytest.mark.sampled(2)
 def test_sr1_is_hereditary_under_any_steps(search):
     for n, A, b, x0 in random_quadratics():
         for k in range(1, n + 1):
@@ -143,6 +147,7 @@ def test_sr1_is_hereditary_under_any_steps(search):
 
 
 @pytest.mark.parametrize("given", [False, True], ids=["newton", "hess_inv0"])
+@pytest.mark.sampled(2)
 def test_the_true_hessian_ends_in_one_step(given):
     for _, A, b, x0 in random_quadratics():
         options = {"hess_inv0": np.linalg.inv(A)} if given else {"method": "newton"}
@@ -192,6 +197,7 @@ def test_steepest_descent_follows_the_gradient():
     ],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sampled(4)
 def test_classify(fun, x, kind, dtype):
     assert jqn.classify(fun, np.array(x, dtype)).kind == kind
 

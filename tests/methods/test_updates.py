@@ -49,6 +49,7 @@ def test_huang_holds_dfp_and_bfgs():
 
 
 @pytest.mark.parametrize(("theta", "name"), [(0, "dfp"), (1, "bfgs")])
+@pytest.mark.sampled(2)
 def test_the_ends_of_the_family_run_like_their_namesakes(theta, name):
     family, named = (
         jqn.minimize(rosenbrock, [-1.2, 1], method=method, history=12).history.x
@@ -116,6 +117,7 @@ def reference_self_scaled(H, s, y, broyden):
         ("ssbroyden", functools.partial(reference_self_scaled, broyden=True)),
     ],
 )
+@pytest.mark.sampled(3)
 def test_the_solver_applies_the_formula_at_every_step(method, reference):
     run = jqn.minimize(
         rosenbrock, [-1.2, 1, 0.5], method=method, hess_inv0=0.01, maxiter=10, history=11

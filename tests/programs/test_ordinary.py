@@ -17,6 +17,7 @@ def bowl(x, c):
     return jnp.sum((x - c) ** 2)
 
 
+@pytest.mark.long
 def test_unused_inputs_abort_nothing():
     printed = new_process("""
         def bowl(x, c):
@@ -36,6 +37,7 @@ def test_unused_inputs_abort_nothing():
 
 
 @pytest.mark.parametrize("kernels", ["1", pytest.param("0", marks=pytest.mark.long)])
+@pytest.mark.long
 def test_factorisations_never_wait_for_each_other(kernels):
     code = """
         t = np.linspace(0, 5, 20)
@@ -81,6 +83,7 @@ FRAME = pandas.DataFrame({"y": np.arange(5.0), "w": np.ones(5, int), "name": lis
     ],
     ids=["series", "list", "frame as matrix", "frame by name", "some columns", "pandas' methods"],
 )
+@pytest.mark.sampled(2)
 def test_tables_and_lists_in_args(fun, args):
     close(jqn.minimize(fun, 0.0, args).x, 2, 1e-5)
 
@@ -127,6 +130,7 @@ def test_strict_settings():
     ],
     ids=["data", "starts", "fit"],
 )
+@pytest.mark.sampled(2)
 def test_export_with_a_symbolic_length(solve):
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m"), np.float32)
     exported = jax.export.export(jax.jit(solve))(shape)
@@ -135,6 +139,7 @@ def test_export_with_a_symbolic_length(solve):
         close(exported.call(np.arange(length, dtype=np.float32)), (length - 1) / 2, 1e-5)
 
 
+@pytest.mark.long
 def test_without_jit():
     with jax.disable_jit():
         close(jax.grad(lambda c: jqn.minimize(bowl, 0.0, c).x)(1.0), 1, 1e-5)
@@ -153,6 +158,7 @@ def test_a_mutable_array_is_refused():
         jqn.minimize(lambda x: bowl(x, centre[...]), 0.0)
 
 
+@pytest.mark.long
 def test_the_other_entry_points():
     close(
         jqn.multistart(bowl, 8, 2.0, key=jax.random.key(0), bounds=[(0, 5)]).minima.x, [[2]], 1e-5

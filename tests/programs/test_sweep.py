@@ -17,6 +17,7 @@ def test_composite_operations_beside_a_factorisation(name):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.sampled(3)
 def test_a_random_function(seed):
     names = np.random.default_rng(seed).permutation(list(sweep.public_functions()))
     name, term = next((name, term) for name in names if (term := sweep.term_of(name)))

@@ -61,6 +61,7 @@ def test_the_callback_can_stop_the_run(callback):
 
 
 @pytest.mark.parametrize("batch", ["vmap", "minimize_batch"])
+@pytest.mark.sampled(2)
 def test_the_callback_stops_only_its_own_lane(batch):
     starts, options = np.array([-3.0, 3.0]), {"callback": lambda iterate: iterate.x < 0}
 

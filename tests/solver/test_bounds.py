@@ -23,6 +23,7 @@ def ill_conditioned(rng, n, condition):
 
 
 @pytest.mark.parametrize("method", mostly_long([name for name in METHODS if name != "steepest"]))
+@pytest.mark.sampled(3)
 def test_against_lsq_linear(method):
     rng, n = np.random.default_rng(0), 12
     for _ in range(10):
@@ -45,6 +46,7 @@ def test_against_lsq_linear(method):
 
 
 @pytest.mark.parametrize("search", SEARCHES)
+@pytest.mark.sampled(3)
 def test_the_objective_is_never_evaluated_outside(search):
     seen = []
 
@@ -142,6 +144,7 @@ def test_bounds_that_do_not_match_the_pytree():
 
 
 @pytest.mark.usefixtures("either_path")
+@pytest.mark.sampled(2)
 def test_traced_bounds_and_a_status_where_they_cross():
     runs = jax.vmap(lambda high: jqn.minimize(bowl, [0, 0], bounds=[(0, high), (None, None)]))(
         np.array([1.0, -1, 5])

@@ -107,6 +107,7 @@ def test_other_methods_on_hard_cases(method):
 
 @pytest.mark.parametrize("method", mostly_long([*QUASI_NEWTON, "newton"]))
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-8), (np.float32, 1e-4)])
+@pytest.mark.sampled(7)
 def test_neither_the_scale_of_f_nor_a_constant_matters(method, dtype, tol):
     cases = [[1e-20, 0], [1e-9, 0], [1e9, 0], [1e20, 0], [1, 1e4], [1, -1e6], [1e-9, 1e-6]]
     for scale, shift in np.array(cases):
@@ -134,6 +135,7 @@ def test_neither_the_scale_of_f_nor_a_constant_matters(method, dtype, tol):
     ],
     ids=["quartic", "ring", "Powell"],
 )
+@pytest.mark.sampled(2)
 def test_singular_minima(fun, x0, dtype):
     run = jqn.minimize(fun, np.array(x0, dtype))
     assert run.success
@@ -232,6 +234,7 @@ def hostile(x, centre, weights, fault):
         ("newton", "wolfe", np.float64, None),
     ],
 )
+@pytest.mark.sampled(3)
 def test_whatever_the_objective_returns_the_result_is_sound(method, search, dtype, bounds):
     rng, count = np.random.default_rng(2), 400
     starts, centres = rng.uniform(-3, 3, (2, count, 3)).astype(dtype)
@@ -271,6 +274,7 @@ def test_whatever_the_objective_returns_the_result_is_sound(method, search, dtyp
         *((name, np.float32, 3) for name in ("Misra1a", "Chwirut2", "DanWood")),
     ],
 )
+@pytest.mark.sampled(7)
 def test_nist_regressions(name, dtype, digits, nist_folder):
     data = nist_data.load(nist_folder, name)
     for start in data.starts.astype(dtype):

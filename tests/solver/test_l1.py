@@ -17,6 +17,7 @@ def distance(x, point):
 
 
 @pytest.mark.parametrize("method", ["bfgs", "sr1", "lbfgs", "newton"])
+@pytest.mark.sampled(4)
 def test_soft_thresholding_with_bounds(method):
     point = np.array([3, -3, 0.5, -0.5, 3, -3, 0.2])
     box = jqn.Bounds([-9, -9, -9, -9, -9, 0, 1], [9, 9, 9, 9, 1.5, 9, 9])
@@ -31,6 +32,7 @@ def test_soft_thresholding_with_bounds(method):
 
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(("method", "dtype"), [("bfgs", np.float32), ("lbfgs", np.float64)])
+@pytest.mark.sampled(2)
 def test_a_whole_path_of_the_lasso(method, dtype):
     X, y = load_diabetes(return_X_y=True)
     weights, expected, _ = lasso_path(
@@ -51,6 +53,7 @@ def test_a_whole_path_of_the_lasso(method, dtype):
 
 
 @pytest.mark.parametrize("problem", sparse.problems()[1::2], ids=lambda problem: problem.name)
+@pytest.mark.sampled(2)
 def test_logistic_regression_agrees_with_scikit_learn(problem):
     run = jqn.minimize(problem.loss, problem.start, l1=problem.weight, method="lbfgs")
     theirs = problem.by_scikit_learn(1e-10)

@@ -27,6 +27,7 @@ def decay(xp, p):
 @pytest.mark.parametrize(
     "method", mostly_long(["bfgs", "sr1", "dfp", "huang", "lbfgs", "newton", "lm"])
 )
+@pytest.mark.sampled(3)
 def test_any_units_for_f_and_for_each_unknown(method, bounded, dtype):
     rng, count, decades = np.random.default_rng(0), 60, 8 if dtype == np.float32 else 40
     units = rng.choice([-1, 1], (count, 3)) * 10 ** rng.uniform(-decades, decades, (count, 3))
@@ -94,6 +95,7 @@ def test_a_huge_energy():
     close(runs.x - scipy.optimize.minimize(jax.jit(chain), start, 1.0, tol=1e-9).x, 0, 1e-4)
 
 
+@pytest.mark.long
 def test_a_cluster_in_metres_and_joules_ends_where_it_does_in_reduced_units():
     starts = np.random.default_rng(0).uniform(-1, 1, (20, 13, 3))
     # Powers of two near argon's σ and ε, so that both runs round alike.
@@ -105,6 +107,7 @@ def test_a_cluster_in_metres_and_joules_ends_where_it_does_in_reduced_units():
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lm"])
+@pytest.mark.sampled(2)
 def test_residuals_that_cancel_are_admitted(method):
     rng = np.random.default_rng(0)
     beacons = rng.normal([0, 0, 1], 1, (40, 8, 3))
@@ -130,6 +133,7 @@ def test_a_stationary_point_on_a_bound_is_left_whatever_the_numbers(dtype):
 
 
 @BOTH
+@pytest.mark.sampled(2)
 def test_a_minimum_on_a_kink_is_kept_and_named(dtype):
     run = jqn.minimize(lambda x: jnp.abs(x - 1) + x**2 / 4, dtype(3))
     close(run.x, 1, 1e-6)
