@@ -20,6 +20,9 @@ from benchmarks.suites import cutest
 
 TARGETS = Path(__file__).parents[1] / "problems" / "constrained_targets.csv"
 FEASIBLE = 1e-6
+# This objective is a Python loop over 235 points, and inside a solver it takes many minutes to
+# compile. So jqn calls its compiled gradient on the host, as SLSQP does.
+UNROLLED = "HS105"
 
 
 class Outcome(NamedTuple):
@@ -88,12 +91,24 @@ def _outcomes(entry: Any, target: float) -> list[list[Outcome]]:
             success and feasible and found.fun <= target, success and not feasible, int(found.nfev)
         )
 
+    def on_host(x: Any) -> tuple[np.ndarray, ...]:
+        return tuple(map(np.array, value_and_grad(np.asarray(x))))
+
+    def by_callback(x: Array) -> tuple[Array, Array]:
+        return jax.pure_callback(on_host, (x[0], x), x)
+
     def both(start: np.ndarray) -> list[Outcome]:
-        bounds = scipy.optimize.Bounds(lower, upper)
-        ours = jqn.minimize(fun, start, bounds=bounds, constraints=jqn.Constraint(values, *sides))
+        bounds, unrolled = scipy.optimize.Bounds(lower, upper), type(entry).__name__ == UNROLLED
+        ours = jqn.minimize(
+            by_callback if unrolled else fun,
+            start,
+            value_and_grad=unrolled,
+            bounds=bounds,
+            constraints=jqn.Constraint(values, *sides),
+        )
         with warnings.catch_warnings(action="ignore"):
             peer = scipy.optimize.minimize(
-                lambda x: tuple(map(np.array, value_and_grad(x))),
+                on_host,
                 start,
                 jac=True,
                 method="SLSQP",

@@ -12,6 +12,12 @@ from jax import Array, lax
 
 from jqn.common.linalg import row_of, with_row
 from jqn.common.numerics import ZERO, divide, dot, epsilon, irregular, max_norm, norm
+from jqn.constrained.parts import Evaluation, Solver
+from jqn.solver.point import Point
+from jqn.solver.secants import by_differences
+
+# From a vector to its product by a Hessian, and the number of evaluations that this took.
+Product = Callable[[Array], tuple[Array, Any]]
 
 
 class Curvature(NamedTuple):
@@ -22,8 +28,34 @@ class Curvature(NamedTuple):
     nfev: Array
 
 
+def lagrangian_product(
+    solver: Solver, at: Evaluation, weight: Array, multipliers: Array, typical: Array, noise: Array
+) -> Product:
+    """For the Hessian of `weight·f + Σ λ·c`: by autodiff, or else by differences of gradients."""
+    exact = solver.hessian_operator(at.x, weight, multipliers)
+    if exact is not None:
+        return lambda v: (exact(v), np.int32(1))
+
+    def lagrangian(point: Evaluation) -> Point:
+        value = weight * point.value + dot(multipliers, point.values)
+        return Point(point.x, value, weight * point.grad + dot(multipliers, point.jacobian), None)
+
+    def evaluate(x: Array) -> Point:
+        return lagrangian(solver.evaluate(x))
+
+    def product(v: Array) -> tuple[Array, Array]:
+        size, eps = max_norm(v / typical), solver.precision.eps
+        s, y, nfev = by_differences(
+            evaluate, lagrangian(at), solver.box, eps, noise, divide(v, size)
+        )
+        # Beside a bound, the difference may have gone the other way.
+        return y * size * jnp.sign(dot(s / typical, v / typical)), nfev
+
+    return product
+
+
 def measure_curvature(
-    product: Callable[[Array], Array],
+    product: Product,
     grad: Array,
     factor: Array,
     rows: Array,
@@ -43,13 +75,13 @@ def measure_curvature(
     dimension = jnp.round(jnp.trace(projector)).astype(np.int32)
 
     def add_direction(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, rest, S, Y, new_factor, escape = carry
+        k, rest, S, Y, new_factor, escape, nfev = carry
         axis = row_of(rest, lax.argmax(jnp.sum(rest**2, axis=1), 0, np.int32))
         axis = dot(axis, projector)
         axis = divide(axis, norm(axis))
         s = axis - dot(dot(Y, axis), S)
         move = dot(factor, s)
-        change = product(move)
+        change, used = product(move)
         change = jnp.where(jnp.isfinite(change), change, 0)
         sy, size = dot(move, change), max_norm(divide(move, typical))
         least = noise * size**2 + 8 * eps * dot(jnp.abs(move), jnp.abs(change))
@@ -69,11 +101,12 @@ def measure_curvature(
             with_row(Y, k, jnp.where(positive, unit * dot(change, factor), 0)),
             new_factor + jnp.outer(unit * move - dot(factor, axis), axis),
             escape + jnp.where(positive, 0, row_of(irregular(typical), k) * divide(move, size)),
+            nfev + used,
         )
 
     blank = jnp.zeros_like(factor)
-    first: Any = ZERO, projector, blank, blank, factor, jnp.zeros_like(typical)
-    count, *_, new_factor, escape = lax.while_loop(
+    first: Any = ZERO, projector, blank, blank, factor, jnp.zeros_like(typical), ZERO
+    *_, new_factor, escape, nfev = lax.while_loop(
         lambda carry: carry[0] < jnp.minimum(dimension, n), add_direction, first
     )
-    return Curvature(new_factor, escape, count)
+    return Curvature(new_factor, escape, nfev)

@@ -9,7 +9,7 @@ from jax import Array
 from jqn.common.numerics import FALSE, ZERO, divide, dot, max_norm, select, when_with_data
 from jqn.constrained import descent as descents
 from jqn.constrained import steps
-from jqn.constrained.curvature import measure_curvature
+from jqn.constrained.curvature import lagrangian_product, measure_curvature
 from jqn.constrained.parts import RESTORATION_NORM, Best, Descent, Evaluation, Solver
 from jqn.results.result import Result
 from jqn.results.status import Status, is_success
@@ -137,18 +137,19 @@ def _check(
     x, step, factor, actual = point.x, state.step, state.memory, state.point
     ratios = divide(actual.excess, point.value)
     weights = jnp.where(state.restoring, ratios ** (RESTORATION_NORM - 1), step.multipliers)
-    hessian = solver.hessian_operator(x, (~state.restoring).astype(x.dtype), weights)
+    rows, largest = dot(point.jacobian, factor), max_norm(state.extent)
+    typical = jnp.where(state.extent > 0, state.extent, jnp.where(largest > 0, largest, 1))
+    of_objective = (~state.restoring).astype(x.dtype)
+    hessian = lagrangian_product(solver, actual, of_objective, weights, typical, noise)
 
-    def product(v: Array) -> Array:
+    def product(v: Array) -> tuple[Array, Array]:
+        change, nfev = hessian(v)
         # The norm that restoration minimises has curvature of its own.
         changes = ratios ** (RESTORATION_NORM - 2) * dot(actual.jacobian, v)
         of_norm = dot(changes, actual.jacobian) - point.grad * dot(point.grad, v)
-        return hessian(v) + jnp.where(
-            state.restoring, (RESTORATION_NORM - 1) * divide(of_norm, point.value), 0
-        )
+        of_norm = (RESTORATION_NORM - 1) * divide(of_norm, point.value)
+        return change + jnp.where(state.restoring, of_norm, 0), nfev
 
-    rows, largest = dot(point.jacobian, factor), max_norm(state.extent)
-    typical = jnp.where(state.extent > 0, state.extent, jnp.where(largest > 0, largest, 1))
     if solver.box is not None:
         rows = jnp.concatenate([rows, factor])
     found = measure_curvature(

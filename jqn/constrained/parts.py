@@ -123,7 +123,8 @@ class Solver(NamedTuple):
 
     evaluate: Callable[[Array], Evaluation]
     # From x and the weights of f and of each constraint, to the product by their sum's Hessian.
-    hessian_operator: Callable[[Array, Array, Array], Callable[[Array], Array]]
+    # It gives None where differences of gradients must stand in for that.
+    hessian_operator: Callable[[Array, Array, Array], Callable[[Array], Array] | None]
     precision: Precision
     box: Box | None
     maxiter: Any

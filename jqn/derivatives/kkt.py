@@ -19,6 +19,7 @@ from jqn.common.numerics import PyTree, detach_unless, dot, max_norm
 from jqn.derivatives.curvature import hessian_eps
 from jqn.derivatives.implicit import active_tangent, push
 from jqn.derivatives.tangents import is_live, mask, nan_unless
+from jqn.inputs.lagrangian import lagrangian_gradient, lagrangian_mode, linearised_constraints
 from jqn.inputs.objective import Objective
 from jqn.results.status import is_success
 from jqn.solver.box import Box
@@ -48,14 +49,14 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Solu
     solution, success = attach_kkt(objective, *primals), is_success(primals[3])
     params, x, multipliers = detach_unless(success, (primals[0], solution.x, solution.multipliers))
     params_dot = {k: mask(success, dot) for k, dot in enumerate(tangents[0]) if is_live(dot)}
-    (_, lower, upper), jacobian = objective.linearised_constraints(x, params)
+    (_, lower, upper), jacobian = linearised_constraints(objective, x, params)
     active = (multipliers != 0) | (lower == upper)
     slopes = lax.stop_gradient(solution.grad + dot(multipliers, jacobian))
     free, bound_dot = active_tangent(primals[1], tangents[1], lax.stop_gradient(x), slopes)
     bound_dot = mask(success, bound_dot)
 
     def gradient(x: Array, params: list[Array]) -> Array:
-        return objective.lagrangian_gradient(x, params, 1, multipliers)
+        return lagrangian_gradient(objective, x, params, 1, multipliers)
 
     def gaps(x: Array, params: list[Array]) -> Array:
         values, lower, upper = objective.constraints(x, params)
@@ -64,7 +65,7 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Solu
     def tangent_of(part: Callable[..., PyTree], x_dot: Array) -> PyTree:
         return push(objective, part, x, params, x_dot, params_dot)
 
-    mode = objective.hessian_mode(x, params)
+    mode = lagrangian_mode(objective, x, params)
     hessian = dense_hessian(lambda x: gradient(x, params), x, mode)
     matrix = jnp.block([[hessian, jacobian.T], [jacobian, jnp.zeros(2 * active.shape, x.dtype)]])
     kept = jnp.concatenate([free, active]) & success

@@ -9,6 +9,7 @@ from jqn.common.modes import hessian_operator
 from jqn.constrained import descent as sqp_descent
 from jqn.constrained import loop as sqp_loop
 from jqn.constrained import parts as sqp
+from jqn.inputs.lagrangian import lagrangian_gradient, lagrangian_mode, linearised_constraints
 from jqn.inputs.problem import Problem
 from jqn.solver import descent, loop
 
@@ -35,16 +36,17 @@ def _sqp_solver(problem: Problem) -> sqp.Solver:
 
     def evaluate(x: Array) -> sqp.Evaluation:
         point = plain.oracle.evaluate(x)
-        (values, lower, upper), jacobian = objective.linearised_constraints(x, params)
+        (values, lower, upper), jacobian = linearised_constraints(objective, x, params)
         return sqp.Evaluation(
             point.x, point.value, point.grad, point.aux, values, lower, upper, jacobian
         )
 
-    def curvature(x: Array, *weights: Array) -> Callable[[Array], Array]:
+    def curvature(x: Array, *weights: Array) -> Callable[[Array], Array] | None:
         def gradient(x: Array) -> Array:
-            return objective.lagrangian_gradient(x, params, *weights)
+            return lagrangian_gradient(objective, x, params, *weights)
 
-        return hessian_operator(gradient, x, objective.hessian_mode(x, params))
+        mode = "differences" if objective.is_long else lagrangian_mode(objective, x, params)
+        return None if mode == "differences" else hessian_operator(gradient, x, mode)
 
     settings = {name: getattr(plain, name) for name in sqp.Solver._fields if name in plain._fields}
     return sqp.Solver(evaluate, curvature, **settings)

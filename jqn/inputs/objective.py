@@ -90,6 +90,11 @@ class Objective:
         """Whether it has a collective, by which devices would work on one problem."""
         return self._holds("psum", "pmax", "pmin", "ppermute", "all_", "reduce_scatter")
 
+    @property
+    def is_long(self) -> bool:
+        """Whether its second derivative would take too long to compile."""
+        return sum(1 for _ in equations(self.program.jaxpr)) > MAX_OPERATIONS_FOR_PRODUCTS
+
     def _holds(self, *prefixes: str) -> bool:
         steps = equations(self.program.jaxpr)
         return any(step.primitive.name.startswith(prefixes) for step in steps)
@@ -145,35 +150,10 @@ class Objective:
             lambda leaves, params: program(leaves, params[:-1], list(params[-1]))
         )
 
-    def linearised_constraints(self, x: Array, params: list[Array]) -> tuple[Any, Array]:
-        """`constraints`, and the Jacobian of their values by the cheaper mode that works."""
-
-        def values(x: Array) -> tuple[Array, tuple[Array, ...]]:
-            found = self.constraints(x, params)
-            return found[0], found
-
-        few = sum(v.size for v in self.program.output.constraints.values) < x.size
-        reverse = few and not self.form.forward
-        has_mode = has_reverse_mode if reverse else has_forward_mode
-        reverse ^= self._once("constraints", lambda: not has_mode(lambda x: values(x)[0], x))
-        jacobian, found = (jax.jacrev if reverse else jax.jacfwd)(values, has_aux=True)(x)
-        return found, jacobian
-
-    def lagrangian_gradient(
-        self, x: Array, params: list[Array], weight: Any, multipliers: Array
-    ) -> Array:
-        """`weight·∇f + Σ λ·∇c`."""
-        jacobian = self.linearised_constraints(x, params)[1]
-        return weight * self.gradient(x, params) + dot(multipliers, jacobian)
-
     def hessian_mode(self, x: Array, params: list[Array]) -> str:
-        """How the gradients can be differentiated: "forward", "reverse" or "differences"."""
-
-        def gradients(x: Array) -> Array:
-            more = self.linearised_constraints(x, params)[1].sum(0) if self.is_constrained else 0
-            return self.gradient(x, params) + more
-
-        return self._once("second", lambda: hessian_mode(gradients, x), "forward")
+        """How the gradient can be differentiated: "forward", "reverse" or "differences"."""
+        gradient = functools.partial(self.gradient, params=params)
+        return self.ask_once("second", lambda: hessian_mode(gradient, x), "forward")
 
     def oracle(self, params: list[Array], linearise: bool) -> Oracle:
         """What the solver may ask."""
@@ -201,13 +181,8 @@ class Objective:
 
     def _hessian_operator(self, x: Array, params: list[Array]) -> Callable[[Array], Array] | None:
         """None if there is no second derivative, or compiling it would take long."""
-        jaxpr = self.program.jaxpr
         opaque = self._holds("while", "custom_vjp", "pure_callback", "ffi_call", "jqn_runs")
-        if (
-            opaque
-            or jaxpr.effects
-            or sum(1 for _ in equations(jaxpr)) > MAX_OPERATIONS_FOR_PRODUCTS
-        ):
+        if opaque or self.program.jaxpr.effects or self.is_long:
             return None
         try:
             return jax.linearize(lambda x: self._traced_once(x, params, False).grad, x)[1]
@@ -254,12 +229,12 @@ class Objective:
 
     def _goes_forward(self, value: Callable[[Array], Array], x: Array) -> bool:
         if self.form.forward is None:
-            return self._once("reverse", lambda: not has_reverse_mode(value, x))
-        return self.form.forward and not self._once(
+            return self.ask_once("reverse", lambda: not has_reverse_mode(value, x))
+        return self.form.forward and not self.ask_once(
             "forward", lambda: not has_forward_mode(value, x)
         )
 
-    def _once(self, question: str, answer: Callable[[], Any], default: Any = False) -> Any:
+    def ask_once(self, question: str, answer: Callable[[], Any], default: Any = False) -> Any:
         """The answer about a mode, which takes a trace; `default` if no mode can be lacking."""
         if self.may_lack_a_mode and question not in self._answers:
             self._answers[question] = answer()
@@ -271,7 +246,7 @@ class Objective:
 
     def _linearise(self, x: Array, params: list[Array], limits: bool = True) -> Point:
         residuals_at = functools.partial(self._output, params=params)
-        if self._once("forward", lambda: not has_forward_mode(lambda x: residuals_at(x)[0], x)):
+        if self.ask_once("forward", lambda: not has_forward_mode(lambda x: residuals_at(x)[0], x)):
             residuals, pull, output = jax.vjp(residuals_at, x, has_aux=True)
             columns = jax.vmap(pull, out_axes=1)(jnp.eye(residuals.size, dtype=x.dtype))[0]
         else:

@@ -1,5 +1,6 @@
 """Three ways to apply the Hessian to a direction."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ def secants_at(
         return lambda s: _by_jacobians(oracle, point, box, eps, second_order, s)
     product = oracle.hessian_operator(point.x)
     if product is None:
-        return lambda s: _by_differences(oracle, point, box, eps, noise, s)
+        return lambda s: by_differences(oracle.evaluate, point, box, eps, noise, s)
     return lambda s: (s, product(s), np.int32(1))
 
 
@@ -52,8 +53,13 @@ def _by_jacobians(
     return s, y, second_order.astype(np.int32)
 
 
-def _by_differences(
-    oracle: Oracle, point: Point, box: Box | None, eps: float, noise: Array, direction: Array
+def by_differences(
+    evaluate: Callable[[Array], Point],
+    point: Point,
+    box: Box | None,
+    eps: float,
+    noise: Array,
+    direction: Array,
 ) -> tuple[Array, Array, Array]:
     """A difference of gradients (Nocedal and Wright, 2006, section 8.1), over a step that is
     shortened until f is quadratic along it."""
@@ -61,7 +67,7 @@ def _by_differences(
     def attempt(last: tuple[Array, ...]) -> tuple[Array, ...]:
         count = last[2]
         length = eps ** (1 / 3) / 16 ** count.astype(direction.dtype)
-        new = oracle.evaluate(_nudged(point.x, direction, length, box))
+        new = evaluate(_nudged(point.x, direction, length, box))
         s, y = new.x - point.x, new.grad - point.grad
         cubic_term = new.value - point.value - dot(s, point.grad) - dot(s, y) / 2
         quadratic = jnp.abs(cubic_term) <= jnp.abs(dot(s, y)) / 8 + 4 * noise

@@ -111,6 +111,30 @@ def test_saddles_and_a_start_where_the_constraint_has_no_gradient():
     close(runs.fun, 1)
 
 
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.sampled(2)
+def test_a_black_box_leaves_a_saddle_within_its_bounds_and_counts_every_call(dtype):
+    seen = []
+
+    def on_host(x):
+        seen.append(np.array(x))
+        return -(x[1] ** 2) + x[2], np.array([0, -2 * x[1], 1], dtype)
+
+    def black_box(x):
+        shapes = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((3,), dtype)
+        return jax.pure_callback(lambda x: on_host(np.asarray(x)), shapes, x)
+
+    lower, upper = np.array([-2, -1e-7, 0]), np.array([2, 2, 1])
+    circle = jqn.Constraint(lambda x: x[:2] @ x[:2], 1, 1)
+    options = {"bounds": jqn.Bounds(lower, upper), "constraints": circle, "value_and_grad": True}
+    run = jqn.minimize(black_box, np.array([1, 0, 0.5], dtype), **options)
+    assert run.success
+    close(run.x, [0, 1, 0], 1e-3)
+    assert np.all((lower.astype(dtype) <= seen) & (seen <= upper))
+    assert len(seen) == run.nfev
+
+
 def test_statuses_and_the_best_point():
     def solve(x0, floor, side, maxiter):
         line = jqn.Constraint(lambda x: x[0] - x[1], side, 0)

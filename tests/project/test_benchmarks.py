@@ -49,24 +49,19 @@ def test_benchmarks_say_what_to_install_for_a_gpu(monkeypatch):
 
 @pytest.mark.long
 def test_the_other_quick_suites(tmp_path):
+    suites = ("applications", "fits", "success", "portfolios", "coverage")
     printed = python(
-        "-m",
-        "benchmarks",
-        "applications",
-        "fits",
-        "success",
-        "--quick",
-        "--dtype",
-        "float32",
-        "--out",
-        tmp_path,
+        "-m", "benchmarks", *suites, "--quick", "--dtype", "float32", "--out", tmp_path
     )
     assert "| jqn bfgs | 100.0% | 0.0% |" in printed
     rates = report.load(tmp_path / "applications-cpu1-float32-quick.json")["tables"][1]
     assert rates.rows[0][2] == "100.0%"
-    assert (
-        report.load(tmp_path / "fits-cpu1-float32-quick.json")["tables"][0].rows[0][6] == "100.0%"
-    )
+    fits = report.load(tmp_path / "fits-cpu1-float32-quick.json")["tables"][0]
+    assert fits.rows[0][fits.columns.index("jqn solved")] == "100.0%"
+    portfolios = report.load(tmp_path / "portfolios-cpu1-float32-quick.json")["tables"][0]
+    assert portfolios.rows[0][1:3] == ["jqn", "100%"]
+    coverage = report.load(tmp_path / "coverage-cpu1-float32-quick.json")["tables"][0]
+    assert 90 < float(coverage.rows[0][1].rstrip("%")) < 99
 
 
 def test_the_cutest_targets_ship_and_missing_ones_are_named(tmp_path):
