@@ -190,10 +190,7 @@ def first_length(step: Step, extent: Array) -> Array:
 def is_finished(solver: Solver, state: Descent, point: Evaluation) -> Array:
     """Whether `point` is feasible and on its active bounds, and its step is not worth taking."""
     step, precision = state.step, solver.precision
-    # Toward a minimum of 0, f can fall for ever. So it may also just have vanished.
-    noise = steps.merit_noise(solver, state, point)
-    vanished = precision.eps**2 * jnp.abs(state.first_value - point.value)
-    slight = (-step.slope <= noise) | (jnp.abs(point.value) - step.slope <= vanished)
+    slight = -step.slope <= steps.merit_noise(solver, state, point)
     feasible = point.is_feasible(TYPICAL_FRACTION * state.extent, solver.tight)
     finished = (step.size <= precision.near) & slight & feasible
     if solver.box is None:

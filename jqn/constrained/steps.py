@@ -89,7 +89,10 @@ def merit_noise(solver: Solver, state: Descent, point: Evaluation) -> Array:
     """The rounding error of the merit function, with that which comes from rounding x."""
     of_f = jnp.abs(point.value) + dot(jnp.abs(point.grad), jnp.abs(point.x))
     of_constraints = dot(jnp.abs(state.step.multipliers), point.magnitudes(0 * state.extent))
-    return solver.precision.least_noise * (of_f + of_constraints)
+    # At a minimum of 0 those terms vanish, and rounding x has an effect of the second order.
+    vanished = solver.precision.least_noise**2 * jnp.abs(state.first_value - point.value)
+    at_zero = jnp.where(jnp.abs(point.value) <= vanished, vanished, 0)
+    return solver.precision.least_noise * (of_f + of_constraints) + at_zero
 
 
 def second_order_correction(state: Descent, new: Evaluation) -> Array:

@@ -135,6 +135,21 @@ def test_a_black_box_leaves_a_saddle_within_its_bounds_and_counts_every_call(dty
     assert len(seen) == run.nfev
 
 
+@pytest.mark.usefixtures("as_users_do")
+def test_a_ridge_of_minima_where_f_is_0():
+    def solve(x0, A, t):
+        def fun(x):
+            return (x[0] - t[0]) ** 2 + (x[1] - t[1] - x[2] + t[2]) ** 2
+
+        return jqn.minimize(fun, x0, constraints=jqn.Constraint(lambda x: A @ x, A @ t, A @ t))
+
+    rng = np.random.default_rng(0)
+    inputs = (rng.integers(-2, 3, shape) * 1.0 for shape in ((300, 5), (300, 2, 5), (300, 5)))
+    runs = jax.jit(jax.vmap(solve))(*inputs)
+    assert np.mean(runs.success) >= 0.99
+    assert np.max(runs.fun) < 1e-8
+
+
 def test_statuses_and_the_best_point():
     def solve(x0, floor, side, maxiter):
         line = jqn.Constraint(lambda x: x[0] - x[1], side, 0)
