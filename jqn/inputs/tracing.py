@@ -5,6 +5,7 @@ global, attribute or array is seen, and functions that trace alike are one objec
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from jqn.common.programs import Program, equations, trace, with_inputs, without_
 from jqn.common.unstable import Literal, ShapedArray
 from jqn.inputs.constraints import Constraint, evaluate_constraints
 from jqn.inputs.fingerprint import fingerprint, has_foreign_rule, take_out_numbers
+from jqn.inputs.lagrangian import linearised_constraints
 from jqn.inputs.mistakes import explained, read_pair, read_scalar
 from jqn.inputs.objective import Form, Objective, Output
 from jqn.inputs.squares import SumOfSquares, plain_residuals
@@ -70,7 +72,7 @@ def trace_objective(
     if any(map(has_foreign_rule, equations(jaxpr))) and not form.value_and_grad:
         # Such a rule may read what the value does not, so the key covers the gradient too.
         params = [*map(jax.typeof, closed_over), *(shapes[k] for k in used), packed]
-        derivatives: list[Any] = [objective, objective.linearised_constraints]
+        derivatives: list[Any] = [objective, functools.partial(linearised_constraints, objective)]
         gradient = tuple(
             jax.make_jaxpr(f)(layout.flat_type, params)
             for f in derivatives[: 1 + bool(constraints)]
