@@ -27,7 +27,7 @@ def check(fun, x, products=True, box=None, directions=None, extent=None):
     request = Request(
         extent=np.abs(x) if extent is None else np.asarray(extent, float),
         start_value=np.inf,
-        on_unresolved=np.zeros(x.size, bool),
+        on_plateau=np.zeros(x.size, bool),
         directions=directions and np.int32(directions),
         budget=np.int32(999),
         second_order=np.True_,
