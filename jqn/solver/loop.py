@@ -154,8 +154,9 @@ def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
         typical = state.extent + jnp.finfo(point.x.dtype).tiny
         widest = jnp.max(jnp.abs(curvature.steps) / typical[None, :])
         # In a thin, curved valley, rounding x off the floor is what sets the least curvature. It
-        # then differs between two points that a noisy f cannot tell apart.
-        differs = jnp.abs(widest - run.widest) > widest / 8
+        # then differs between two points that a noisy f cannot tell apart, or does not show.
+        differs = jnp.abs(widest - run.widest) > widest / 64
+        differs |= jnp.any(~curvature.positive[:, None] & (curvature.steps != 0))
         noisy = ~fell & (found.relative_noise > NOISY)
         unresolved |= noisy & (differs | run.findings.unresolved)
     found = found._replace(unresolved=unresolved)
