@@ -17,9 +17,6 @@ from jqn.methods.base import Method, Site, Step
 
 # λ at the start, for JᵀJ scaled to a unit diagonal. It damps only poorly determined directions.
 FIRST_DAMPING = 2e-3
-# A scale is at most this multiple of its column's present length, which is 1/√ε in float32. Beyond
-# it, λD swamps JᵀJ in float32, and runs along a long valley can crawl in float64.
-MAX_SCALE_RATIO = 2**11.5
 
 
 class MarquardtMemory(NamedTuple):
@@ -95,7 +92,8 @@ class LevenbergMarquardt(Method):
 
 def _scales(old: Array, lengths: Array) -> Array:
     """√D, from the lengths of J's columns."""
-    most = jnp.where(lengths > 0, MAX_SCALE_RATIO * lengths, jnp.inf)
+    # At most 1/√ε times the column's present length, or λD would swamp JᵀJ even at the least λ.
+    most = jnp.where(lengths > 0, lengths / epsilon(lengths) ** 0.5, jnp.inf)
     return jnp.minimum(jnp.maximum(old, lengths), most)
 
 
