@@ -86,7 +86,8 @@ class LevenbergMarquardt(Method):
 
         z = divide(dot(after, new_r) - dot(before, new_r), scales)
         bend = divide(dot(after, dot(step.s, after) - Js), scales)
-        use_S = jnp.abs(change - augmented) < jnp.abs(change - gauss_newton)
+        # S must predict clearly better. With no margin, a run along a long valley can crawl.
+        use_S = 2 * jnp.abs(change - augmented) < jnp.abs(change - gauss_newton)
         return MarquardtMemory(scales, _secant_update(S, s, y, z, Ss), damping, use_S, s, bend)
 
 
@@ -104,9 +105,9 @@ def _with_geodesic_correction(step: Array, last: Array, acceleration: Array) -> 
     acceleration (Transtrum and Sethna, 2012), with the second derivative taken from the last two
     Jacobians at no cost.
     """
-    along, length = dot(step, last), dot(step, step)
-    correction = divide(along, dot(last, last)) ** 2 / 2 * acceleration
-    aligned = along**2 > 0.9 * length * dot(last, last)
+    along, length, last_length = dot(step, last), dot(step, step), dot(last, last)
+    correction = divide(along, last_length) ** 2 / 2 * acceleration
+    aligned = along**2 > 0.9 * length * last_length
     return jnp.where(aligned & (dot(correction, correction) < length / 4), step - correction, step)
 
 

@@ -155,8 +155,7 @@ def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
         widest = jnp.max(jnp.abs(curvature.steps) / typical[None, :])
         # In a thin, curved valley, rounding x off the floor is what sets the least curvature. It
         # then differs between two points that a noisy f cannot tell apart, or does not show.
-        differs = jnp.abs(widest - run.widest) > widest / 64
-        differs |= jnp.any(~curvature.positive[:, None] & (curvature.steps != 0))
+        differs = (jnp.abs(widest - run.widest) > widest / 64) | jnp.any(curvature.weak)
         noisy = ~fell & (found.relative_noise > NOISY)
         unresolved |= noisy & (differs | run.findings.unresolved)
     found = found._replace(unresolved=unresolved)
