@@ -87,7 +87,8 @@ class LevenbergMarquardt(Method):
         z = divide(dot(after, new_r) - dot(before, new_r), scales)
         bend = divide(dot(after, dot(step.s, after) - Js), scales)
         # S must predict clearly better. With no margin, a run along a long valley can crawl.
-        use_S = 2 * jnp.abs(change - augmented) < jnp.abs(change - gauss_newton)
+        error = jnp.abs(change - augmented)
+        use_S = error + error < jnp.abs(change - gauss_newton)
         return MarquardtMemory(scales, _secant_update(S, s, y, z, Ss), damping, use_S, s, bend)
 
 
