@@ -88,6 +88,7 @@ class LevenbergMarquardt(Method):
         bend = divide(dot(after, dot(step.s, after) - Js), scales)
         # S must predict clearly better. With no margin, a run along a long valley can crawl.
         error = jnp.abs(change - augmented)
+        # The sum is twice the error, in one operation fewer than a product.
         use_S = error + error < jnp.abs(change - gauss_newton)
         return MarquardtMemory(scales, _secant_update(S, s, y, z, Ss), damping, use_S, s, bend)
 
