@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,6 +13,7 @@ from jqn.common.settings import is_traced
 from jqn.fitting.arrays import as_float, namespace, read_numbers
 from jqn.inputs.bounds import Bounds
 from jqn.inputs.static import is_array
+from jqn.inputs.traces import traced_once
 
 
 class Parameters(NamedTuple):
@@ -35,7 +37,7 @@ def dtype_of_work(p0: Any, y: Any) -> Any:
     return (
         np.dtype(np.float32)
         if explicit and jnp.finfo(explicit[0]).bits <= 32
-        else jnp.result_type(float)
+        else jax.dtypes.canonicalize_dtype(float)
     )
 
 
@@ -83,7 +85,8 @@ def _names_of(model: Any, count: int | None) -> tuple[str, ...]:
     """The names of `count` parameters, or of all that the signature has."""
     if not callable(model):
         raise TypeError(f"model must be a function model(xdata, *params), not {model!r}.")
-    names, required, is_open = _signature_of(model)
+    # Reading a signature takes a sixth of a repeated call, and a jitted model's cannot change.
+    names, required, is_open = traced_once(model, "signature", lambda: _signature_of(model))
     if count is None:
         if not names or is_open:
             raise ValueError(

@@ -166,7 +166,7 @@ def _as_floats(leaves: list[Any], name: str) -> list[Any]:
         )
     # Python numbers take the precision of the arrays beside them.
     firm = [jnp.finfo(kind.dtype).dtype for kind in floats if not kind.weak_type]
-    default = max(firm, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
+    default = max(firm or [jax.dtypes.canonicalize_dtype(float)], key=lambda dtype: dtype.itemsize)
 
     def cast(leaf: Any, kind: Any) -> Any:
         dtype = kind.dtype
