@@ -66,7 +66,7 @@ class Step(NamedTuple):
     multipliers: Array  # of the constraints
     active: Array  # of the constraints, and then of the bounds
     targets: Array  # the side on which each of those lies
-    pseudo_inverse: Array  # for each of those, the change in u that changes it by 1, and no other
+    pseudo_inverse: Array  # row i is the Δu that raises active constraint i by 1, and no other
     elastic: Array  # whether the linearised constraints could not be met
     tangential: Array  # whether over a tenth of it runs along the active constraints
     slope: Array  # of the merit function
@@ -93,8 +93,8 @@ class Descent(NamedTuple):
     memory: Array  # a factor L of the inverse of the Lagrangian's Hessian, which is `L·Lᵀ`
     unscaled: Array  # whether L is still a guess
     step: Step
-    length: Array  # α, in the trial point `x + α·direction + α²·correction`
-    correction: Array
+    length: Array  # α, in the trial point `x + α·direction + α²·L·correction`
+    correction: Array  # the second-order correction, in the coordinates u
     forced: Array  # whether the trial is accepted if it is finite
     penalties: Array  # of the merit function, one for each constraint
     restoring: Array
@@ -137,7 +137,7 @@ class Solver(NamedTuple):
 
     @property
     def tight(self) -> float:
-        """The relative violation to aim at: 10⁻⁶ in terms of 10⁷, or a few last places."""
+        """The relative violation to aim at. 10⁻¹³ leaves 10⁻⁶ in a sum of terms as large as 10⁷."""
         return max(8 * self.precision.eps, 1e-13)
 
     @property

@@ -120,5 +120,6 @@ def updated_factor(state: Descent, old: Evaluation, new: Evaluation) -> Array:
     theta = jnp.where(weak, divide((1 - LEAST_CURVATURE) * ss, ss - sy), 1)
     y, sy = theta * y + (1 - theta) * s, jnp.where(weak, LEAST_CURVATURE * ss, sy)
     update = jnp.outer(dot(factor, s), divide(s, root(ss) * root(sy)) - divide(y, sy))
-    # Where the constraints fix the step, less curvature gains nothing, and only costs digits.
+    # Skip a damped update if the step is almost normal to the active constraints. They fix that
+    # part of any step, so the update would only make L ill-conditioned.
     return factor + jnp.where(weak & ~state.step.tangential, 0, update)

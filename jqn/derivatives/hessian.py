@@ -140,8 +140,8 @@ def _ridge_by_eigenvalues(
 
 
 def _ridge_by_cg(point: Stationary, sample_rhs: Callable[[], Array], wanted: Array) -> Inverse:
-    """Conjugate gradients converge on a singular system just if its right side ignores the ridge.
-    They do not find the ridge itself, so forward mode has no answer."""
+    """Conjugate gradients converge on a singular system if and only if its right side is
+    orthogonal to the null space. They do not find that space, so forward mode has no answer."""
     solve = _by_cg(point.product(), point.x, point.eps)
 
     def is_sound() -> Array:

@@ -87,9 +87,9 @@ def _contract(a: Array, b: Array, axes: int) -> Array:
 def _with_transpose(push: Leaves, tangent: Array) -> list[Array]:
     """`push(tangent)`, as the v that solves `u = tangent, v − Ju = 0`.
 
-    Reverse mode then takes a forward pass for each entry of the input.
-    Only a linear solve lets a map and its transpose be computed in different ways. So forward mode
-    still takes one pass, and the compiler then drops J.
+    `lax.custom_linear_solve` is used only because it takes separate code for a map and for its
+    transpose. Forward mode takes one pass, and the compiler drops J. Reverse mode forms J, by a
+    forward pass for each entry of the input.
     """
     units = jnp.eye(tangent.size, dtype=tangent.dtype).reshape(tangent.size, *tangent.shape)
     jacobians = jax.vmap(push)(units)

@@ -51,7 +51,8 @@ def run_unrolled(problem: Problem) -> Result:
 
 
 def _review(solver: Solver, fixed: Solver, run: Run) -> Run:
-    """A check has no derivative, so its step takes that of the method's own direction."""
+    """A curvature check is not differentiated. The direction that it gives keeps its value, but
+    borrows the tangent of the method's own direction: a straight-through estimate."""
     after = loop.review(fixed, lax.stop_gradient(run))
     state, point = after.descent, run.descent.point
     own, _ = descent_direction(solver, state.memory, point)

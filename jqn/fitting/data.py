@@ -105,7 +105,7 @@ def read_data(x: Any, ydata: Masked, sigma: Any, how: DataOptions) -> tuple[Data
     if how.check_finite and how.nan_policy != "omit":
         _require_finite("xdata", x if not how.x_batched or how.nan_policy else (), None)
         _require_finite("ydata", y if not axes or how.nan_policy else (), omitted)
-    # A row of a batch with a wrong sigma of its own fails alone.
+    # Only a shared sigma is checked. A bad entry in a row's own sigma fails just that row's fit.
     if sigma and deviations.ndim == y.ndim - axes and not is_traced(deviations, y, omitted):
         unused = np.isnan(y) if omitted is None else omitted
         if not np.all((deviations > 0) | unused):

@@ -65,7 +65,7 @@ def assess(
                 _stderr, estimator, constant, lax.stop_gradient(known[1]), in_range
             )
             known = known._replace(stderr=stderr)
-        # A rule for each field, so that the compiler drops those that are never read.
+        # Each field has its own `custom_jvp`, so that XLA drops the tangents that are never read.
         known = Errors(*(_attach(estimator, k, inputs, part) for k, part in enumerate(known)))
     chisqr = statistics.chisqr if model.loss == "linear" else known.chisqr
     return known.cov, statistics._replace(stderr=known.stderr, chisqr=chisqr)

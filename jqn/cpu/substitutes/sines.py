@@ -8,7 +8,8 @@ from jqn.common.unstable import JaxprEqn
 
 
 def sine_rule(equation: JaxprEqn) -> Rule | None:
-    """XLA takes a sine for cheap, and repeats it wherever it is read; but never a division."""
+    """XLA recomputes a sine in each fusion that reads it, but never repeats a division. So a
+    division by an opaque 1 makes it compute the sine once."""
     (angle,) = types_of(equation.invars)
     if angle.dtype.kind != "f":
         return None
