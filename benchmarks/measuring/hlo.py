@@ -32,8 +32,11 @@ def compile_for_a100(fun: Callable[..., Any], shape: tuple[int, ...], dtype: Any
     return jax.jit(fun).lower(inputs).compile().as_text() or ""
 
 
-def counts_per_evaluation(text: str) -> list[Count]:
-    """Of each innermost loop around operations traced in the scope `MARK`, the leanest first."""
+def counts_per_evaluation(text: str, scope: str = "") -> list[Count]:
+    """Of each innermost loop around operations traced in the scope `MARK`, the leanest first.
+
+    Only loops that were themselves traced in `scope` count.
+    """
     pattern = r"^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}"
     bodies = {name: body.splitlines() for name, body in re.findall(pattern, text, re.M | re.S)}
 
@@ -51,6 +54,7 @@ def counts_per_evaluation(text: str) -> list[Count]:
         )
 
     loops = [line for body in bodies.values() for line in body if evaluates(line)]
+    loops = [loop for loop in loops if scope in loop]
     innermost = [loop for loop in loops if sum(map(evaluates, within(loop, False))) == 1]
     return sorted(_count(list(within(loop, False)), bodies) for loop in innermost)
 

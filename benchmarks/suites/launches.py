@@ -34,10 +34,12 @@ def measure(run: Run) -> list[Table]:
         solvers[name] = jax.vmap(functools.partial(peer, fun, tol=1e-5, maxiter=PEER_MAXITER))
     rows = []
     for name, solve in tqdm(solvers.items(), desc="launches"):
-        counts = counts_per_evaluation(compile_for_a100(solve, STARTS, "float32"))
-        rows.append([name, *counts[0], counts[-1].launches if len(counts) > 1 else None])
+        text = compile_for_a100(solve, STARTS, "float32")
+        # A peer's leanest loop is its line search. jqn's is a probe that few runs ever make.
+        usual = counts_per_evaluation(text, "jqn_descent" if name.startswith("jqn") else "")[0]
+        rows.append([name, *usual, counts_per_evaluation(text)[-1].launches])
     title = "For each evaluation of 4,096 starts in 10 unknowns, compiled for an A100 in float32"
-    return [Table(title, ["Solver", "Launches", "Branches", "Launches in a curvature check"], rows)]
+    return [Table(title, ["Solver", "Launches", "Branches", "Launches in the dearest loop"], rows)]
 
 
 def _valleys(x: Array) -> Array:

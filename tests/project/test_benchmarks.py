@@ -33,6 +33,7 @@ def test_quick_benchmarks_write_tables_and_plots(tmp_path):
     assert (tmp_path / "speed-cpu2-float64-quick-bars.png").exists()
 
 
+@pytest.mark.long
 def test_the_quick_nist_benchmark(tmp_path, nist_folder):
     assert "| jqn bfgs | 2 |" in python(
         "-m", "benchmarks", "nist", "--quick", "--data", nist_folder, "--out", tmp_path
@@ -117,10 +118,11 @@ def test_launches_are_counted_in_the_loop_that_evaluates():
 }
 ENTRY %main (p: f32[]) -> f32[] {
   %before = f32[] copy(%p)
-  %w = f32[] while(%before), condition=%test, body=%body
+  %w = f32[] while(%before), condition=%test, body=%body, metadata={op_name="descent/while"}
 }
 """
-    assert counts_per_evaluation(text) == [(3, 2)]
+    assert counts_per_evaluation(text) == counts_per_evaluation(text, "descent") == [(3, 2)]
+    assert counts_per_evaluation(text, "check") == []
     assert counts_per_evaluation(text.replace("body=%body", "body=%body, known_trip_count")) == [
         (2, 1)
     ]
