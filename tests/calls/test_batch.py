@@ -67,7 +67,7 @@ def test_a_bad_lane_harms_no_other():
 
 
 @pytest.mark.usefixtures("either_path")
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_threads_return_keys_in_aux():
     keys = jax.random.split(jax.random.key(0), 300)
     runs = jqn.minimize_batch(

@@ -35,7 +35,7 @@ def test_the_same_signature():
         (rosenbrock, LBFGS, {"ftol": 0.1}),
     ],
 )
-@pytest.mark.sampled(5)
+@pytest.mark.sampled(10)
 def test_the_same_fields_and_status_codes(fun, method, options):
     ours, theirs = (
         jax.jit(lambda x0, f=f: f(fun, x0, method=method, options=options))(START)

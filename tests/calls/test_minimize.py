@@ -41,7 +41,7 @@ def test_float32_stays_float32_under_strict_promotion(method):
 
 
 @pytest.mark.parametrize("search", SEARCHES)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_nfev_is_the_true_count(search):
     seen = []
 
@@ -54,6 +54,7 @@ def test_nfev_is_the_true_count(search):
     assert run.nfev == len(seen)
 
 
+@pytest.mark.long
 def test_settings_may_be_traced():
     def solve(theta, c2, gtol, maxiter):
         method, search = jqn.Huang(1.0, theta), jqn.Wolfe(c2=c2)
@@ -72,6 +73,7 @@ def with_aux(x):
     return rosenbrock(x), {"double": 2 * x, "signs": jnp.sum(x > 0)}
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("own_gradient", [False, True])
 def test_aux_belongs_to_the_returned_point(own_gradient):
     fun = jax.value_and_grad(with_aux, has_aux=True) if own_gradient else with_aux
@@ -148,7 +150,7 @@ def test_a_tolerance_beyond_rounding_ends_at_the_floor():
 
 
 @pytest.mark.parametrize("hess_inv0", [0.05, [0.05, 0.02], [[0.05, 0.01], [0.01, 0.02]]])
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_hess_inv0_is_used_as_given(hess_inv0):
     matrix = np.asarray(hess_inv0) if np.ndim(hess_inv0) == 2 else np.eye(2) * hess_inv0
     close(jqn.minimize(bowl, START, hess_inv0=hess_inv0, maxiter=0).hess_inv, matrix)
@@ -158,6 +160,7 @@ def test_hess_inv0_is_used_as_given(hess_inv0):
     )
 
 
+@pytest.mark.long
 def test_hess_inv_has_learnt_the_last_step():
     run = jqn.minimize(rosenbrock, START, maxiter=9, history=10)
     before = run.history.x[8]

@@ -44,6 +44,7 @@ def test_a_lower_failed_run_is_not_the_best():
     close(found.best.x, 1)
 
 
+@pytest.mark.long
 def test_if_all_fail_it_says_so():
     found = jqn.multistart(two_wells, [np.nan, 9.0, 5.0], maxiter=0)
     assert (found.best.success, found.best.x) == (False, 5.0)
@@ -51,6 +52,7 @@ def test_if_all_fail_it_says_so():
     assert "All 3 starts failed" in str(found)
 
 
+@pytest.mark.long
 def test_best_under_jit_and_grad():
     def search(tilt):
         return jqn.multistart(
@@ -64,6 +66,7 @@ def test_best_under_jit_and_grad():
         jax.eval_shape(lambda tilt: search(tilt).minima, 0.25)
 
 
+@pytest.mark.long
 def test_drawn_starts_fill_a_pytree_of_bounds():
     bounds = jqn.Bounds(0, {"a": [1.0, 1.0], "b": 8.0})
     found = jqn.multistart(lambda p: bowl(p["a"]) + (p["b"] - 2) ** 2, 50, key=KEY, bounds=bounds)
@@ -72,6 +75,7 @@ def test_drawn_starts_fill_a_pytree_of_bounds():
     close(found.minima.x["a"], [[1, 0]])
 
 
+@pytest.mark.long
 def test_scipy_bounds_give_the_shape_too():
     close(
         jqn.multistart(bowl, 5, key=KEY, bounds=scipy.optimize.Bounds([0, -2], [4, 2])).minima.x,
@@ -79,6 +83,7 @@ def test_scipy_bounds_give_the_shape_too():
     )
 
 
+@pytest.mark.long
 def test_minima_are_told_apart_at_any_scale():
     def fun(x, scale, shift):
         return two_wells((x - shift) / scale)

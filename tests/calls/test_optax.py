@@ -48,6 +48,7 @@ def test_it_takes_the_steps_of_minimize_and_then_stays_put(method):
     np.testing.assert_array_equal(path[70], params)
 
 
+@pytest.mark.long
 def test_float32_with_recomputed_gradients_and_another_search():
     params, state, path = train(
         jqn.as_optax("bfgs", "armijo"), rosenbrock, np.float32(START), 100, from_state=False
@@ -91,7 +92,7 @@ def test_outside_jit_with_a_keyword_for_another_link():
 
 
 @pytest.mark.parametrize("x0", [[1, 1], [-1.2, 1], [np.nan, 0]], ids=["minimum", "floor", "NaN"])
-@pytest.mark.sampled(3)
+@pytest.mark.long
 def test_optaxs_usual_loop_ends(x0):
     def loss(x):
         return rosenbrock(x) + 1e-3 * jnp.sin(x[0] * x[1]) * (x0[0] != 1)
@@ -125,6 +126,7 @@ def test_frozen_parameters_stay_frozen():
     assert np.all(path["b"] == 1)
 
 
+@pytest.mark.long
 def test_lm_takes_a_sum_of_squares():
     close(train(jqn.as_optax("lm"), jqn.SumOfSquares(lambda x: x**2 - 4), START, 20)[0], [-2, 2])
 
@@ -141,7 +143,7 @@ def test_under_vmap():
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_a_checkpoint_round_trip(method):
     optimizer = jqn.as_optax(method)
     params, state, _ = train(optimizer, rosenbrock, START, 5, optimizer.init(START))
@@ -182,6 +184,7 @@ def test_a_flax_nnx_model():
     assert loss(train(jqn.as_optax("lbfgs"), loss, weights, 200)[0]) < 1e-3
 
 
+@pytest.mark.long
 def test_an_equinox_model_with_its_functions_in_place():
     model = equinox.nn.MLP(1, 1, 8, 1, activation=jnp.tanh, key=jax.random.key(0))
 
@@ -205,6 +208,7 @@ def test_it_leaves_a_saddle():
     assert state.status == jqn.Status.CONVERGED
 
 
+@pytest.mark.long
 def test_a_saddle_in_an_unknown_that_may_be_frozen_is_no_success():
     optimizer = optax.chain(optax.scale(1.0), jqn.as_optax())
     params, state, _ = train(optimizer, saddle, np.zeros(2), 40)
@@ -213,7 +217,7 @@ def test_a_saddle_in_an_unknown_that_may_be_frozen_is_no_success():
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_half_precision(dtype):
     target = jnp.array([1, 2], dtype)
     params, *_ = train(jqn.as_optax(), lambda w: jnp.sum(jnp.cosh(w - target)), 0 * target, 30)

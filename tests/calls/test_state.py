@@ -15,6 +15,7 @@ START = np.tile([-1.2, 1.0], 4)
 VALLEYS = jqn.SumOfSquares(lambda x: (10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]))
 
 
+@pytest.mark.sampled(7)
 @pytest.mark.parametrize("method", mostly_long([*METHODS[:-1], "lm"]))
 def test_a_resumed_run_takes_about_the_steps_of_a_whole_one(method):
     def solve(x0, state, maxiter=999):
@@ -31,7 +32,7 @@ def test_a_resumed_run_takes_about_the_steps_of_a_whole_one(method):
 
 
 @pytest.mark.parametrize(("method", "n"), [("bfgs", 8), ("bfgs", 30), ("lbfgs", 8)])
-@pytest.mark.sampled(3)
+@pytest.mark.long
 def test_a_drifting_problem_takes_a_third_of_the_evaluations(method, n):
     A = positive_definite(np.random.default_rng(0), n, 0.1, 100)
 
@@ -54,6 +55,7 @@ def test_a_drifting_problem_takes_a_third_of_the_evaluations(method, n):
     assert warm.nfev.sum() <= cold.nfev.sum() / 3
 
 
+@pytest.mark.long
 def test_a_state_that_no_longer_fits_the_problem_gives_no_false_success():
     def loss(x, weights, centre):
         return jnp.sum(weights * (x - centre) ** 2)

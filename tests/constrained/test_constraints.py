@@ -24,7 +24,7 @@ def distance(x, point):
 
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), (np.float32, 2e-4)])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_any_units_and_any_start(dtype, tol):
     def solve(x0, of_f, of_product, of_x):
         constraints = [
@@ -64,7 +64,7 @@ def test_scipys_three_forms_mean_what_they_do_there():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_repeated_and_dependent_constraints(dtype):
     def rows(x, _):
         return jnp.stack([x[0] + x[1], 3 * (x[0] + x[1]), x[2], jnp.sum(x)])
@@ -84,6 +84,7 @@ def test_repeated_and_dependent_constraints(dtype):
     close(slopes, [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]], 1e-5)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_constraints_that_cannot_be_met(dtype):
     """The unit disc, and x₀ ≥ low. For low = 3, both are violated by 1.4384 at x₀ = 1.5616."""
@@ -103,6 +104,7 @@ def test_constraints_that_cannot_be_met(dtype):
     assert 1.438 < runs.violation[0] < 1.438 * 1.03
 
 
+@pytest.mark.long
 def test_saddles_and_a_start_where_the_constraint_has_no_gradient():
     sphere = jqn.Constraint(lambda x: x @ x, 1, 1)
     starts = np.vstack([np.eye(3), np.zeros(3)])
@@ -113,7 +115,7 @@ def test_saddles_and_a_start_where_the_constraint_has_no_gradient():
 
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_a_black_box_leaves_a_saddle_within_its_bounds_and_counts_every_call(dtype):
     seen = []
 
@@ -135,6 +137,7 @@ def test_a_black_box_leaves_a_saddle_within_its_bounds_and_counts_every_call(dty
     assert len(seen) == run.nfev
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("as_users_do")
 def test_a_ridge_of_minima_where_f_is_0():
     def solve(x0, A, t):
@@ -170,6 +173,7 @@ def test_statuses_and_the_best_point():
     close(runs.x[4], runs.history.x[4, 2])
 
 
+@pytest.mark.long
 def test_pytrees_restarts_callbacks_and_tolerances():
     def height(p):
         return (jnp.sin(3 * p["a"]) + p["b"].sum() / 5), p["a"]
@@ -210,6 +214,7 @@ def test_derivatives_of_the_projection_onto_a_ball(dtype, tol):
     jax.tree.map(lambda a, b: close(a, b, tol), found, expected)
 
 
+@pytest.mark.long
 def test_second_derivatives():
     found, expected = (
         jax.jit(jax.hessian(lambda r, f=f: f(np.array([3.0, 1]), r).sum()))(1.5)
@@ -218,6 +223,7 @@ def test_second_derivatives():
     close(found, expected, 1e-6)
 
 
+@pytest.mark.long
 def test_derivatives_by_a_bound_a_side_and_a_closure_agree_with_differences():
     @jax.jit
     def solve(p):
@@ -262,6 +268,7 @@ def test_without_constraints_the_result_has_no_more_leaves():
     assert (run.multipliers, run.violation, len(jax.tree.leaves(run))) == (None, None, 7)
 
 
+@pytest.mark.long
 def test_neither_a_large_cost_nor_a_far_start_hides_what_is_left():
     positive = jqn.Constraint(lambda x: x, lower=0)
     linear = jqn.minimize(lambda x: 1e5 * x[0] + x[1], np.float32([1, 1]), constraints=positive)

@@ -52,7 +52,7 @@ def test_the_generated_programs_use_every_listed_operation():
     ("n", "method"),
     [(64, "bfgs"), (181, "ssbroyden"), (182, "bfgs"), (3276, "lbfgs"), (4096, jqn.LBFGS(2))],
 )
-@pytest.mark.sampled(5)
+@pytest.mark.long
 def test_sizes_at_the_edges_of_one_kernel(n, method):
     target = np.linspace(-1, 1, n, dtype=np.float32)
     close(

@@ -40,7 +40,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.sampled(4)
+@pytest.mark.long
 def test_to_second_order_under_jit_and_vmap(way):
     def derivatives(f):
         return jax.vmap(lambda a: (jax.jacfwd(f)(a), jax.jacrev(f)(a), jax.hessian(f)(a)))
@@ -49,12 +49,13 @@ def test_to_second_order_under_jit_and_vmap(way):
     close(*(jax.jit(derivatives(jax.jit(f)))(points) for f in (WAYS[way], closed_form)))
 
 
+@pytest.mark.long
 def test_reverse_over_reverse_outside_jit():
     close(jax.jacrev(jax.jacrev(jax.jit(WAYS["closure"])))(2.0), jax.hessian(closed_form)(2.0))
 
 
 @pytest.mark.parametrize("n", [6, LARGE], ids=["direct", "iterative"])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_a_linear_system(n):
     rng = np.random.default_rng(0)
     A, b, weights = positive_definite(rng, n), *rng.normal(size=(2, n))
@@ -88,6 +89,7 @@ def test_float32_and_no_dependence_on_the_start():
     close(by_a, 0.5, 1e-5)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("mesh", [False, True])
 def test_shared_and_own_arguments_of_a_batch(mesh):
     def total(shared, own):
@@ -120,7 +122,7 @@ def test_shared_and_own_arguments_of_a_batch(mesh):
     ],
     ids=["unfinished", "flat valley", "curved ridge", "quartic", "saddle", "flat and large"],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_no_plausible_number_where_there_is_no_derivative(fun, x0, options):
     def first(a):
         return jqn.minimize(fun, x0, a, **options).x[0]
@@ -140,7 +142,7 @@ def test_the_value_has_a_derivative_at_a_singular_minimum():
 
 
 @pytest.mark.parametrize("batch", ["vmap", "minimize_batch"])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_a_failed_lane_spoils_no_other(batch):
     def fun(x, shared, own):
         return jnp.exp(x) - shared * jnp.sqrt(own) * x
@@ -166,6 +168,7 @@ def coupled(x, a):
     return (x[0] - 3) ** 2 + (x[1] - a * x[0] ** 2) ** 2 + (x[2] + a) ** 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("diff", ["implicit", pytest.param("unroll", marks=pytest.mark.long)])
 def test_derivatives_respect_and_reach_the_bounds(diff):
     def solve(p):

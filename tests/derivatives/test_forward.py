@@ -22,13 +22,14 @@ def misfit(x, a):
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton", "lm"])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_a_batch(method):
     fun, a = jqn.SumOfSquares(lambda x, a: root(x) - a), np.array([1.5, 3])
     runs = jqn.minimize_batch(fun, np.ones(2), a, args_axes=0, method=method, autodiff="forward")
     close(runs.x, a**2)
 
 
+@pytest.mark.long
 def test_derivatives_of_the_solution():
     def solve(a):
         run = jqn.minimize(misfit, 1.0, a, autodiff="forward")
@@ -42,6 +43,7 @@ def test_derivatives_of_the_solution():
         close(jax.jit(derivative(solve))(3.0), expected, 1e-6)
 
 
+@pytest.mark.long
 def test_grad_by_what_enters_the_loop():
     """Least at x = (a/|c|)², with an aux of a; beside it, an unknown that its bound holds."""
 
@@ -61,6 +63,7 @@ def test_grad_by_what_enters_the_loop():
     close(found, expected, 1e-6)
 
 
+@pytest.mark.long
 def test_hessians_by_what_enters_the_loop_in_a_batch():
     def total(c):
         runs = jqn.minimize_batch(
@@ -72,6 +75,7 @@ def test_hessians_by_what_enters_the_loop_in_a_batch():
     close(jax.jit(jax.hessian(total))(c), np.diag(18 / c**3), 1e-6)
 
 
+@pytest.mark.long
 def test_a_large_argument_outside_the_loop_takes_no_pass_for_each_entry():
     def solve(data):
         return jqn.minimize(lambda x: misfit(x, jnp.mean(data)), 1.0, autodiff="forward").x

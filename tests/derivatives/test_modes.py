@@ -90,7 +90,7 @@ def test_differences_of_gradients_where_an_unknown_is_nearly_0():
 
 
 @pytest.mark.parametrize("kind", EXPS)
-@pytest.mark.sampled(4)
+@pytest.mark.long
 def test_a_fit_and_its_derivative(kind):
     t = np.linspace(0, 1, 5)
 

@@ -37,7 +37,7 @@ def solved(mode):
 
 
 @pytest.mark.parametrize("mode", ADJOINTS)
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_minimize_and_covariance(mode):
     def answers(model, **options):
         def loss(p):

@@ -68,12 +68,14 @@ def test_a_changed_global_is_seen(fun, monkeypatch):
         close(jqn.minimize_batch(fun, START[None]).x, value)
 
 
+@pytest.mark.long
 def test_a_global_that_only_a_derivative_rule_reads_is_seen(monkeypatch):
     for value in (1.0, 2.0):
         monkeypatch.setitem(globals(), "TARGET", value)
         close(jqn.minimize(only_its_gradient_knows, START, maxiter=0).jac, START - value)
 
 
+@pytest.mark.long
 def test_a_changed_setting_of_jax_is_seen():
     def draw(key):
         return jax.random.normal(key, (3,))
@@ -136,6 +138,7 @@ def test_fresh_callbacks_share_a_compilation_and_each_is_called(compilations):
     assert compilations == []
 
 
+@pytest.mark.long
 def test_an_attribute_of_a_users_method_is_seen():
     class Damped(jqn.QuasiNewton):
         def update(self, H, secant):
@@ -147,6 +150,7 @@ def test_an_attribute_of_a_users_method_is_seen():
         close(run.hess_inv, method.share * np.eye(2))
 
 
+@pytest.mark.long
 def test_the_cache_is_bounded_and_safe_from_threads(monkeypatch):
     monkeypatch.setattr(cache, "CAPACITY", 2)
 
@@ -185,6 +189,7 @@ def test_a_mutable_argument_is_read_afresh():
         close(jqn.minimize(fun, 0.0, target).x, target.value)
 
 
+@pytest.mark.long
 def test_no_objective_or_tracer_is_kept_alive():
     with jax.checking_leaks():
         close(jax.jit(lambda a: jqn.minimize(lambda x: (x - a) ** 2, 0.0).x)(2.0), 2)

@@ -47,6 +47,7 @@ def test_test_functions(workload, kernel_of):
     assert {kernel_of(way, workload.starts[:6]) for way in ways} == {plan.Kernel.RUN}
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("make", MAKERS, ids=lambda make: make.__name__)
 def test_applications(make, kernel_of):
     app = make(np.random.default_rng(0)).cast("float64", 6)
@@ -57,6 +58,7 @@ def test_applications(make, kernel_of):
     assert {kernel_of(way, app.starts, app.data) for way in ways} == {plan.Kernel.RUN}
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("curve", [*CURVES, SPOT], ids=lambda curve: curve.name)
 def test_curve_fits(curve, kernel_of):
     fit = functools.partial(

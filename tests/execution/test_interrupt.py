@@ -34,7 +34,7 @@ except KeyboardInterrupt:
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends SIGINT")
 @pytest.mark.parametrize("progress", [False, True])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_the_work_stops_and_the_next_call_runs(progress):
     command = [sys.executable, "-c", PROGRAM.format(progress=progress)]
     child = subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)

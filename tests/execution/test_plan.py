@@ -77,7 +77,7 @@ def test_an_accelerators_plan_gives_the_same_results(lanes):
 
 
 @pytest.mark.parametrize("fun", [tilted, scattered])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_results_do_not_depend_on_workers_or_lanes(fun):
     def solve(**spread):
         return jqn.minimize_batch(

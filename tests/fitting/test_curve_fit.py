@@ -54,7 +54,7 @@ def line(t, a, b):
     ],
     ids=lambda change: ",".join(change),
 )
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(12)
 def test_a_scipy_call_works(change):
     call = {"f": decay, "xdata": T, "ydata": Y, **change}
     popt, pcov = jqn.curve_fit(**call)
@@ -64,6 +64,7 @@ def test_a_scipy_call_works(change):
     np.testing.assert_allclose(pcov, theirs[1], rtol=1e-4)
 
 
+@pytest.mark.long
 def test_each_row_misses_its_own_points_and_an_empty_one_fails_alone():
     rows, sigma = np.array([Y, GAPS, np.nan * Y]), np.array([SIGMA, SIGMA[::-1], SIGMA])
     fits = jqn.curve_fit(decay, T, rows, np.ones((3, 3)), sigma, nan_policy="omit", batched=True)
@@ -79,6 +80,7 @@ def test_each_row_misses_its_own_points_and_an_empty_one_fails_alone():
     assert jqn.curve_fit(decay, T, rows, batched=True).success.tolist() == [True, False, False]
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("as_users_do")
 def test_intervals_cover_the_truth():
     truth = np.array([3, 1.3, 0.5])
@@ -103,7 +105,7 @@ def test_under_jit_vmap_and_grad():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_hard_error_bars(dtype):
     u, t, y = np.linspace(-1, 1, 21, dtype=dtype), T.astype(dtype), Y.astype(dtype)
     even = jqn.curve_fit(lambda u, a, b: a + b * u**2, u, 2 + 0.01 * u**3)
@@ -120,6 +122,7 @@ def test_hard_error_bars(dtype):
     )
 
 
+@pytest.mark.long
 def test_the_covariance_of_a_likelihood_and_of_squares():
     def normal(p, unit):
         return jnp.sum(jnp.log(p["s"]) + ((Y - p["m"] * unit) / p["s"]) ** 2 / 2)
@@ -185,7 +188,7 @@ def of_nist(name, x, *b):
 
 
 @pytest.mark.parametrize("name", ["BoxBOD", "Hahn1", "Lanczos3", "MGH09", "MGH10", "Rat43"])
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(8)
 def test_certified_values_and_errors(name, nist_folder):
     data = nist.load(nist_folder, name)
     for start in data.starts:
@@ -194,6 +197,7 @@ def test_certified_values_and_errors(name, nist_folder):
         np.testing.assert_allclose(fit.stderr, data.errors, rtol=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("as_users_do")
 def test_error_bars_of_a_batch_have_a_reverse_derivative_in_float32():
     def error(scale):
@@ -215,7 +219,7 @@ def test_error_bars_of_a_batch_have_a_reverse_derivative_in_float32():
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.usefixtures("as_users_do")
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_a_model_may_pass_through_zero_or_infinity(model, truth, p0):
     """SciPy's finite differences never meet the chain rule's 0·∞."""
     y = model(np, T, *truth) + 0.02 * np.cos(40 * T)

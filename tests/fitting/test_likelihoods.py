@@ -35,6 +35,7 @@ def test_counts_agree_with_poisson_regression(dtype):
     close([fit.chisqr, fit.aic, fit.bic], deviance + np.array([0, 4, 2 * np.log(30)]), tol)
 
 
+@pytest.mark.long
 def test_counts_have_a_derivative():
     """The best constant is the mean, and its variance is that over the number of points."""
 
@@ -44,6 +45,7 @@ def test_counts_have_a_derivative():
     close(jax.jit(jax.grad(variance))(COUNTS[:9] + 1.0), 1 / 81)
 
 
+@pytest.mark.long
 def test_no_counts_at_all_end_on_the_bound():
     fit = jqn.curve_fit(lambda t, a: a * jnp.exp(-t), T, 0 * T, likelihood="poisson", bounds=(0, 9))
     assert (fit.success, fit.x[0]) == (True, 0)
@@ -66,13 +68,13 @@ def test_deviance_residuals_and_their_slopes():
         if case.is_regular
     ],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.long
 def test_95_percent_intervals_hold(case):
     assert 0.93 <= coverage.fraction_held(case, "float32", 2000) <= 0.97
 
 
 @pytest.mark.parametrize("absolute", [False, True])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_a_huge_f_scale_gives_the_errors_of_least_squares(absolute):
     plain, robust = (
         jqn.curve_fit(log_linear, T, COUNTS, None, 2, absolute, loss=loss, f_scale=1e4)
@@ -81,6 +83,7 @@ def test_a_huge_f_scale_gives_the_errors_of_least_squares(absolute):
     close([*robust.stderr, robust.chisqr], [*plain.stderr, plain.chisqr], 1e-5)
 
 
+@pytest.mark.long
 def test_covariance_agrees_with_a_robust_fit():
     fit = jqn.curve_fit(log_linear, T, COUNTS, loss="soft_l1")
     objective = jqn.SumOfSquares(lambda p: log_linear(T, *p) - COUNTS, "soft_l1")

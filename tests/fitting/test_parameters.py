@@ -20,6 +20,7 @@ def decay(t, height, rate, level):
     return height * jnp.exp(-rate * t) + level
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("fixed", [{}, {"level": 0.45}])
 def test_names_errors_and_goodness_agree_with_lmfit(fixed):
     fit = jqn.curve_fit(decay, T, Y, {"rate": 2}, SIGMA, bounds={"rate": (0, None)}, fixed=fixed)
@@ -34,6 +35,7 @@ def test_names_errors_and_goodness_agree_with_lmfit(fixed):
     assert ("fixed" in str(fit)) == bool(fixed)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["known", "traced"])
 def test_equal_bounds_fix_a_parameter(wrap):
     def fit(a):
@@ -45,10 +47,12 @@ def test_equal_bounds_fix_a_parameter(wrap):
     close([*found.stderr, found.dof], [0, 0.0050, 3], 5e-5)
 
 
+@pytest.mark.long
 def test_the_model_needs_no_derivative_by_a_fixed_parameter():
     close(jqn.curve_fit(lambda x, a, n: a * x**n, [-1, 1, 2], [3, 3, 12], fixed={"n": 2}).x, [3, 2])
 
 
+@pytest.mark.long
 def test_under_jit_vmap_and_grad():
     def by_fit(level, y):
         fit = jqn.curve_fit(lambda t, a, b: a + b * t, T, y, fixed={"a": level})
@@ -67,6 +71,7 @@ def test_under_jit_vmap_and_grad():
     jax.tree.map(close, found, expected)
 
 
+@pytest.mark.long
 def test_the_table_marks_a_bound_and_lists_strong_correlations():
     t = T + 20
     assert "correlation of a and b: -0.998" in str(jqn.curve_fit(lambda t, a, b: a + b * t, t, Y))
@@ -98,7 +103,7 @@ def test_wrong_calls(change, words):
 
 @pytest.mark.parametrize("name", ["ftol", "xtol", "gtol"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_tolerances_are_relative(name, dtype):
     y = (3e-6 * np.exp(-1.3 * T)).astype(dtype)
     fit = jqn.curve_fit(lambda t, a, b: a * jnp.exp(-b * t), T, y, [1e-6, 0.3], **{name: 1e-8})

@@ -20,7 +20,7 @@ def misfit(z, b=B):
 
 
 @pytest.mark.parametrize("method", mostly_long([*METHODS, "lm"]))
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(9)
 def test_complex_least_squares(method):
     run = jqn.minimize(jqn.SumOfSquares(lambda z: A @ z - B), ZEROS, method=method)
     assert run.success
@@ -28,7 +28,7 @@ def test_complex_least_squares(method):
 
 
 @pytest.mark.parametrize("given", [False, True])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_gradients_follow_jax_grad(given):
     fun = jax.value_and_grad(misfit) if given else misfit
     seen = []
@@ -52,6 +52,7 @@ def test_mixed_leaves_keep_their_dtypes_and_real_ones_take_bounds():
         jqn.minimize(misfit, ZEROS, bounds=jqn.Bounds(0, 1))
 
 
+@pytest.mark.long
 def test_derivatives_of_a_batch():
     def total(solve):
         return jax.jit(jax.grad(lambda b: jnp.sum(jnp.sin(solve(b))).imag))(B)

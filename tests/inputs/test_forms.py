@@ -38,7 +38,7 @@ def distance_from_two(tree):
         ),
     ],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(9)
 def test_forms_of_x0(x0, expected):
     run = jqn.minimize(distance_from_two, x0)
     chex.assert_trees_all_close(run.x, expected, atol=1e-5)
@@ -50,7 +50,7 @@ def test_a_list_is_a_vector_under_jit_too():
 
 
 @pytest.mark.parametrize("narrow", [jnp.float32, jnp.bfloat16, jnp.float16])
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_mixed_dtypes_come_back_as_they_were(narrow):
     def fun(p):
         return jnp.sum((p["narrow"].astype(float) - 1.3) ** 2) + jnp.sum(jnp.cosh(p["wide"] - 0.7))
@@ -84,6 +84,7 @@ def test_forms_of_args(fun, args):
     close(jqn.minimize(fun, 0.0, args).x, 3)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("name", ["BFGS", "L-BFGS", "L-BFGS-B", "l_bfgs", "SSBroyden"])
 def test_names_in_any_case(name):
     close(jqn.minimize(bowl, [0, 0], method=name, line_search="Wolfe").x, [3, -1])

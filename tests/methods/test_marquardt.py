@@ -19,7 +19,7 @@ def decay(p, y=Y):
 
 
 @pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy", "arctan"])
-@pytest.mark.sampled(5)
+@pytest.mark.long
 def test_losses_against_scipy(loss):
     tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
     peer = scipy.optimize.least_squares(
@@ -105,6 +105,7 @@ def test_float32_keeps_the_digits_that_normal_equations_lose():
     close(run.x, 1, 5e-3)
 
 
+@pytest.mark.long
 def test_derivatives_of_a_batch_on_a_mesh():
     def mean(y):
         objective, mesh = jqn.SumOfSquares(lambda c, y: c - y), jax.make_mesh((2,), ("starts",))

@@ -56,6 +56,7 @@ def wavy(a):
     return jnp.cos(a + 0.3) + a**2 / 200
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("first_step", [1e-4, 1.0, 6.0, 300.0])
 def test_the_other_searches_meet_their_conditions(first_step):
     start, slope = wavy(0.0), jax.grad(wavy)(0.0)
@@ -86,6 +87,7 @@ def barrier(a):
     return -a - 0.01 * jnp.log(1 - a)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("search", SEARCHES)
 def test_a_nan_is_a_step_that_was_too_long(search):
     assert 0 < one_search(barrier, 1e6, search)[0] < 1
@@ -97,7 +99,7 @@ def hilly(p):
 
 @pytest.mark.parametrize("search", SEARCHES)
 @pytest.mark.parametrize("method", mostly_long(METHODS))
-@pytest.mark.sampled(5)
+@pytest.mark.sampled(10)
 def test_each_search_with_each_method_through_negative_curvature(method, search):
     run = jqn.minimize(hilly, [7, 4], method=method, line_search=search, history=40)
     assert run.success

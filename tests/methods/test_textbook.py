@@ -134,7 +134,7 @@ def test_exact_searches_give_conjugate_steps_and_end_in_n(method):
 
 
 @pytest.mark.parametrize("search", ["armijo", "wolfe"])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_sr1_is_hereditary_under_any_steps(search):
     for n, A, b, x0 in random_quadratics():
         for k in range(1, n + 1):
@@ -147,7 +147,7 @@ def test_sr1_is_hereditary_under_any_steps(search):
 
 
 @pytest.mark.parametrize("given", [False, True], ids=["newton", "hess_inv0"])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_the_true_hessian_ends_in_one_step(given):
     for _, A, b, x0 in random_quadratics():
         options = {"hess_inv0": np.linalg.inv(A)} if given else {"method": "newton"}

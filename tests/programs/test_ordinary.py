@@ -102,6 +102,7 @@ def line(t, a, b):
     return a + b * t
 
 
+@pytest.mark.long
 def test_strict_settings():
     t = np.arange(5.0)
     with jax.numpy_rank_promotion("raise"), jax.debug_nans(True):
@@ -130,7 +131,7 @@ def test_strict_settings():
     ],
     ids=["data", "starts", "fit"],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_export_with_a_symbolic_length(solve):
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m"), np.float32)
     exported = jax.export.export(jax.jit(solve))(shape)
@@ -173,6 +174,7 @@ def test_the_other_entry_points():
     close(x, 2, 1e-5)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("method", ["bfgs", "ssbfgs"])
 def test_optimised_machine_code_keeps_hess_inv_exactly_symmetric(method):
     starts = np.random.default_rng(0).uniform(-2, 2, (20, 9))

@@ -10,6 +10,7 @@ import jqn
 from programs import sweep
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["interp", "einsum", "frexp"])
 def test_composite_operations_beside_a_factorisation(name):
     name = f"jax.numpy.{name}"
@@ -17,7 +18,7 @@ def test_composite_operations_beside_a_factorisation(name):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(6)
 def test_a_random_function(seed):
     names = np.random.default_rng(seed).permutation(list(sweep.public_functions()))
     name, term = next((name, term) for name in names if (term := sweep.term_of(name)))

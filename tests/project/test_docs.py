@@ -40,6 +40,7 @@ def test_every_public_name_has_an_example_and_is_in_the_reference():
         assert re.search(rf"`[\w.]*{name.rsplit('.')[-1]}\b", reference), name
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.parametrize(
     "name", [name for name in MODULES if ">>>" in inspect.getsource(importlib.import_module(name))]
 )
@@ -53,6 +54,7 @@ def test_docstring_examples(name):
     assert outcome.failed == 0
 
 
+@pytest.mark.sampled(14)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_docs(page, run_as_script, tmp_path):
     """The blocks of a page run as one program. A comment after `print` is what it prints."""

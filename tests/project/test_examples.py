@@ -15,6 +15,7 @@ from examples import bootstrap
 EXAMPLES = ROOT / "examples"
 
 
+@pytest.mark.long
 def test_the_demo_finds_the_published_minimum(run_as_script):
     printed = run_as_script(EXAMPLES / "lennard_jones.py", 150)
     rows = re.findall(r"^(\w+) +-44\.326801 ", printed, re.MULTILINE)
@@ -29,6 +30,7 @@ def test_the_textbook_example(run_as_script, tmp_path):
     assert pyplot.imread(tmp_path / "textbook.png").std() > 0
 
 
+@pytest.mark.long
 def test_the_logistic_example(run_as_script):
     lines = run_as_script(EXAMPLES / "logistic.py").splitlines()
     assert float(lines[0].split()[-1]) < 1e-7
@@ -58,12 +60,14 @@ def test_the_bootstrap_agrees_with_scikit_learn(capsys):
     assert "1000 of 1000 fits converged" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_the_image_stack_example(run_as_script, tmp_path):
     printed = run_as_script(EXAMPLES / "lifetimes.py", tmp_path)
     assert 93 < float(re.search(r"truth: (.*)%", printed)[1]) < 97
     assert pyplot.imread(tmp_path / "lifetimes.png").std() > 0
 
 
+@pytest.mark.long
 def test_the_phase_retrieval_example(run_as_script):
     printed = run_as_script(EXAMPLES / "phase_retrieval.py")
     assert printed.startswith("Converged")
@@ -77,6 +81,7 @@ def test_the_ode_example(run_as_script):
     assert np.all(np.abs(values - [1.0, 0.4, 0.8, 0.2]) < 3 * errors)
 
 
+@pytest.mark.long
 def test_the_groups_example_agrees_with_scipy(run_as_script):
     wine = load_wine()
     x, y = wine.data[wine.target == 2][:, 5:7].T

@@ -18,7 +18,7 @@ GONE = {
 
 
 @pytest.mark.parametrize("gone", GONE.values(), ids=GONE)
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_jqn_takes_the_portable_path(gone):
     code = f"""if True:
         import jax, jax.numpy as jnp, jax.experimental.xla_metadata, jax.extend.core

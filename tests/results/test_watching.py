@@ -61,7 +61,7 @@ def test_the_callback_can_stop_the_run(callback):
 
 
 @pytest.mark.parametrize("batch", ["vmap", "minimize_batch"])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_the_callback_stops_only_its_own_lane(batch):
     starts, options = np.array([-3.0, 3.0]), {"callback": lambda iterate: iterate.x < 0}
 
@@ -75,6 +75,7 @@ def test_the_callback_stops_only_its_own_lane(batch):
     assert runs.status.tolist() == [Status.CALLBACK, Status.CONVERGED]
 
 
+@pytest.mark.long
 def test_progress_bars(capfd):
     run = jqn.minimize(rosenbrock, START, progress=True)
     jqn.minimize_batch(rosenbrock, np.random.default_rng(0).normal(size=(700, 2)), progress=True)
@@ -86,6 +87,7 @@ def test_progress_bars(capfd):
     assert printed.err.count("\n") == 2
 
 
+@pytest.mark.long
 def test_a_watched_solve_has_a_derivative():
     close(
         jax.grad(
@@ -95,6 +97,7 @@ def test_a_watched_solve_has_a_derivative():
     )
 
 
+@pytest.mark.long
 def test_results_print_briefly_wherever_they_are():
     text = str(jqn.minimize(lambda x: jnp.sum((x - 2) ** 2), np.zeros(100)))
     assert "CONVERGED" in text
@@ -113,6 +116,7 @@ def ax():
     pyplot.close(figure)
 
 
+@pytest.mark.long
 def test_paths_over_contours(ax):
     runs = {
         name: jqn.minimize(rosenbrock, START, method=name, history=99) for name in ("bfgs", "sr1")

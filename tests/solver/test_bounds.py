@@ -177,6 +177,7 @@ def test_hard_bounded_cases(case, dtype):
     close(run.x, expected, 1e-6)
 
 
+@pytest.mark.long
 def test_many_bounds_change_at_once_in_lbfgs():
     target = np.random.default_rng(0).normal(size=20_000)
 

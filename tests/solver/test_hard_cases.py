@@ -135,7 +135,7 @@ def test_neither_the_scale_of_f_nor_a_constant_matters(method, dtype, tol):
     ],
     ids=["quartic", "ring", "Powell"],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(6)
 def test_singular_minima(fun, x0, dtype):
     run = jqn.minimize(fun, np.array(x0, dtype))
     assert run.success
@@ -234,7 +234,7 @@ def hostile(x, centre, weights, fault):
         ("newton", "wolfe", np.float64, None),
     ],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.long
 def test_whatever_the_objective_returns_the_result_is_sound(method, search, dtype, bounds):
     rng, count = np.random.default_rng(2), 400
     starts, centres = rng.uniform(-3, 3, (2, count, 3)).astype(dtype)
@@ -274,7 +274,7 @@ def test_whatever_the_objective_returns_the_result_is_sound(method, search, dtyp
         *((name, np.float32, 3) for name in ("Misra1a", "Chwirut2", "DanWood")),
     ],
 )
-@pytest.mark.sampled(7)
+@pytest.mark.sampled(21)
 def test_nist_regressions(name, dtype, digits, nist_folder):
     data = nist_data.load(nist_folder, name)
     for start in data.starts.astype(dtype):

@@ -32,7 +32,7 @@ def test_soft_thresholding_with_bounds(method):
 
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(("method", "dtype"), [("bfgs", np.float32), ("lbfgs", np.float64)])
-@pytest.mark.sampled(2)
+@pytest.mark.long
 def test_a_whole_path_of_the_lasso(method, dtype):
     X, y = load_diabetes(return_X_y=True)
     weights, expected, _ = lasso_path(
@@ -62,6 +62,7 @@ def test_logistic_regression_agrees_with_scikit_learn(problem):
     np.testing.assert_array_equal(run.x != 0, theirs != 0)
 
 
+@pytest.mark.long
 def test_derivatives_by_the_weight_and_the_data():
     def solve(weight, point):
         run = jqn.minimize(distance, np.ones(3), point, l1=weight)

@@ -48,7 +48,7 @@ def test_everyday_fits_reach_the_minimum(make, method, dtype):
     )
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_a_squashed_parameter_comes_back_from_its_plateau(method, dtype):
     def loss(p):
         s = 50 * jax.nn.sigmoid(p[1])
@@ -99,7 +99,7 @@ def test_separable_data_have_no_minimum_and_overlapping_data_have_one(method, dt
     assert "separable" in runs.message
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_a_hinge_on_separable_data_has_a_minimum(method, dtype):
     X = np.random.default_rng(0).normal(size=(30, 60, 2)).astype(dtype)
     signed = X * np.sign(X[..., :1] - 2 * X[..., 1:])
@@ -114,6 +114,7 @@ def test_a_hinge_on_separable_data_has_a_minimum(method, dtype):
     close(runs.fun, 0, 1e-6)
 
 
+@pytest.mark.sampled(2)
 def test_an_unknown_finer_than_its_last_digit_is_admitted(method, dtype):
     far = 1 / np.finfo(dtype).eps
 

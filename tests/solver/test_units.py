@@ -27,7 +27,7 @@ def decay(xp, p):
 @pytest.mark.parametrize(
     "method", mostly_long(["bfgs", "sr1", "dfp", "huang", "lbfgs", "newton", "lm"])
 )
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(9)
 def test_any_units_for_f_and_for_each_unknown(method, bounded, dtype):
     rng, count, decades = np.random.default_rng(0), 60, 8 if dtype == np.float32 else 40
     units = rng.choice([-1, 1], (count, 3)) * 10 ** rng.uniform(-decades, decades, (count, 3))
@@ -82,6 +82,7 @@ def test_squares_beyond_the_dtype_name_its_range():
         _, _ = tiny
 
 
+@pytest.mark.long
 def test_a_huge_energy():
     def chain(p, unit):
         x, z = jnp.pad(p[:6], 1, constant_values=(0, 7)), jnp.pad(p[6:], 1)
@@ -121,6 +122,7 @@ def test_residuals_that_cancel_are_admitted(method):
     assert runs.status.tolist() == [Status.ILL_CONDITIONED] * 40
 
 
+@pytest.mark.sampled(2)
 @BOTH
 def test_a_stationary_point_on_a_bound_is_left_whatever_the_numbers(dtype):
     def loss(t, a, b):
@@ -152,6 +154,7 @@ def test_a_minimum_on_a_kink_is_kept_and_named(dtype):
     assert run.status == Status.LINE_SEARCH_FAILED
 
 
+@pytest.mark.sampled(2)
 @BOTH
 @pytest.mark.parametrize("method", ["bfgs", "lm"])
 def test_a_start_on_a_plateau_is_no_success(method, dtype):
