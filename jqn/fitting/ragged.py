@@ -113,7 +113,8 @@ def is_pointwise(model: Callable[..., Any], x: Any, start: Any) -> bool:
 
     def outline(steps: list[Any]) -> list[Any]:
         numbers = (v.val for step in steps for v in step.invars if isinstance(v, Literal))
-        return [*(step.primitive for step in steps), *map(fingerprint, numbers)]
+        # JAX 0.7 wraps a number in a class of its own, which compares by identity.
+        return [*(step.primitive for step in steps), *map(fingerprint, map(np.asarray, numbers))]
 
     def passes_on(step: Any) -> bool:
         if not any(lengths[0] in v.shape for v in types_of(step.invars)):
