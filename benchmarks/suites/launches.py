@@ -35,7 +35,7 @@ def measure(run: Run) -> list[Table]:
     rows = []
     for name, solve in tqdm(solvers.items(), desc="launches"):
         text = compile_for_a100(solve, STARTS, "float32")
-        # A peer's leanest loop is its line search. jqn's is a probe that few runs ever make.
+        # A peer's leanest loop is its line search. jqn's belongs to its curvature check.
         usual = counts_per_evaluation(text, "jqn_descent" if name.startswith("jqn") else "")[0]
         rows.append([name, *usual, counts_per_evaluation(text)[-1].launches])
     title = "For each evaluation of 4,096 starts in 10 unknowns, compiled for an A100 in float32"

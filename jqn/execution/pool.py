@@ -99,6 +99,7 @@ class _Runs(NamedTuple):
         pool = _Pool(load(rows), rows, jnp.int32(self.plan.lanes), jnp.int32(0), blank(results))
         return lax.while_loop(lambda pool: in_any_lane(pool.done < count), play_round, pool).results
 
+    # The launches benchmark finds this loop by its name.
     @jax.named_scope("jqn_descent")
     def _descend(self, batched: dict[int, Array], states: Descent, stragglers: Array) -> Descent:
         def respond_in_turn(arrays: list[Array], *rows: PyTree) -> PyTree:

@@ -85,7 +85,7 @@ def _names_of(model: Any, count: int | None) -> tuple[str, ...]:
     """The names of `count` parameters, or of all that the signature has."""
     if not callable(model):
         raise TypeError(f"model must be a function model(xdata, *params), not {model!r}.")
-    # Reading a signature takes a sixth of a repeated call, and a jitted model's cannot change.
+    # Reading a signature slows a repeated call, and a jitted model's cannot change.
     names, required, is_open = traced_once(model, "signature", lambda: _signature_of(model))
     if count is None:
         if not names or is_open:
