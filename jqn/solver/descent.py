@@ -97,18 +97,26 @@ def advance(solver: Solver, state: Descent, new: Point) -> Descent:
         )
 
     retry, stalled = when(descending & ~accepted, rejected, (line, state.stalled))
+    # The update has a branch of its own: nested in the next, XLA would copy L-BFGS's stored steps.
+    at_new, continues = solver.at(new), (line.step > 0) & ~state.reset
+    memory = when(accepted & continues, lambda: _updated_memory(at_new, state, new), state.memory)
+    state = state._replace(memory=memory)
     after = state._replace(line=retry, stalled=stalled)
-    after = when_with_data(accepted, lambda: _accept(solver.at(new), state, new, trial), after)
+    after = when_with_data(accepted, lambda: _accept(at_new, state, new, trial, continues), after)
     return within_limits(solver, state, after._replace(nfev=nfev))
 
 
-def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent:
-    """Move to `new`, and open the next line."""
+def _accept(solver: Solver, state: Descent, new: Point, trial: Trial, continues: Array) -> Descent:
+    """Move to `new`, and open the next line. The method `continues` if it took in the step."""
     moved = state.line.step > 0
     nit = state.nit + moved.astype(np.int32)
     grad = projected_gradient(solver.box, new.x, new.grad)
-    memory = _updated_memory(solver, state, new, grad)
-    line = _next_line(solver, memory, new, trial, moved & ~state.reset)
+    memory = when(
+        state.reset,
+        lambda: solver.method.restart(state.memory, first_diagonal(new.x, grad, solver.box)),
+        state.memory,
+    )
+    line = _next_line(solver, memory, new, trial, continues)
     history = state.history
     if history is not None:
         fresh = moved | (state.nfev == 0)
@@ -170,30 +178,18 @@ def _needs_periodic_check(solver: Solver, memory: Any) -> bool:
     return keeps_none and solver.by_default and solver.hess_inv0 is None
 
 
-def _updated_memory(solver: Solver, state: Descent, new: Point, grad: Array) -> Any:
-    method, line, old = solver.method, state.line, state.point
-
-    def learnt() -> Any:
-        # An unknown that had no part in the step is hidden from the method.
-        active = None if solver.box is None else line.direction == 0
-        before, after = (
-            site_at(solver, old, active),
-            site_at(solver, seen_from(old, new, solver.l1), active),
-        )
-        sBs = -line.step * (line.step * line.slope0)
-        if solver.box is not None:
-            sBs = jnp.where(line.is_projected, 0, sBs)
-        step = Step(new.x - old.x, after.grad - before.grad, sBs, before, after)
-        return method.learn(state.memory, step)
-
-    def kept_or_learnt() -> Any:
-        given = solver.warm or solver.hess_inv0 is not None
-        return when(line.step > 0, learnt, state.memory) if given else learnt()
-
-    def restarted() -> Any:
-        return method.restart(state.memory, first_diagonal(new.x, grad, solver.box))
-
-    return lax.cond(state.reset, restarted, kept_or_learnt)
+def _updated_memory(solver: Solver, state: Descent, new: Point) -> Any:
+    """The method's memory after the step to `new`."""
+    line, old = state.line, state.point
+    # An unknown that had no part in the step is hidden from the method.
+    active = None if solver.box is None else line.direction == 0
+    before = site_at(solver, old, active)
+    after = site_at(solver, seen_from(old, new, solver.l1), active)
+    sBs = -line.step * (line.step * line.slope0)
+    if solver.box is not None:
+        sBs = jnp.where(line.is_projected, 0, sBs)
+    step = Step(new.x - old.x, after.grad - before.grad, sBs, before, after)
+    return solver.method.learn(state.memory, step)
 
 
 def _next_line(

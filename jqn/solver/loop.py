@@ -101,18 +101,16 @@ def review(solver: Solver, run: Run) -> Run:
     """End a run that has stalled, or send it on. Any other stays as it is."""
     state, last = run.descent, run.findings
     due, value = state.running & state.stalled, state.point.value
-    fall, noise = last.value - value, VISIBLE * state.relative_noise * jnp.abs(value)
+    fall, size = last.value - value, jnp.abs(value)
+    noise = VISIBLE * state.relative_noise * size
     # The last check's Newton step was to finish the run, and f has fallen no further than it said.
     finished = last.near & is_immaterial(last, value) & (fall <= 2 * last.decrease + noise)
     # Where f is noisy, one small decrement may be luck, so a second check must agree.
-    skip_check = finished & (
-        (last.relative_noise <= NOISY) | (jnp.abs(value) <= last.zero_threshold)
-    )
-    budget = jnp.where(due & ~skip_check, solver.maxfev - state.nfev, 0)
+    skip_check = finished & ((last.relative_noise <= NOISY) | (size <= last.zero_threshold))
+    checks = due & ~skip_check
+    budget = jnp.where(checks, solver.maxfev - state.nfev, 0)
     checked = when_with_data(
-        due & ~skip_check,
-        lambda: _check(solver.at(state.point), run, ~(fall <= noise), budget),
-        run,
+        checks, lambda: _check(solver.at(state.point), run, fall <= noise, budget), run
     )
 
     state, found = checked.descent, checked.findings
@@ -123,7 +121,7 @@ def review(solver: Solver, run: Run) -> Run:
     status = first_status(
         [
             (~due, state.status),
-            (~skip_check & (state.nfev >= solver.maxfev), Status.MAXFEV),
+            (checks & (state.nfev >= solver.maxfev), Status.MAXFEV),
             (status != np.int32(Status.RUNNING), status),
             (at_limit, Status.MAXITER),
         ]
@@ -131,8 +129,11 @@ def review(solver: Solver, run: Run) -> Run:
     return checked._replace(descent=state._replace(status=status))
 
 
-def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
-    """Verify the point, and prepare the next descent from what that found."""
+def _check(solver: Solver, run: Run, stagnant: Array, budget: Array) -> Run:
+    """Verify the point, and prepare the next descent from what that found.
+
+    A run is `stagnant` if f has fallen by no more than its noise since the last check.
+    """
     state, point, box = run.descent, run.descent.point, solver.box
     repeated = ~jnp.isnan(run.findings.value)
     start_value = jnp.where(repeated, run.start_value, state.first_value)
@@ -144,7 +145,7 @@ def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
         budget=budget,
         second_order=repeated,
         test_tail=state.tail >= TAIL_STEPS,
-        test_kink=~fell,
+        test_kink=stagnant,
     )
     found, curvature, move, spent = verify(solver.oracle, solver.precision, point, box, request)
     # A run that has jumped off a plateau must converge outright, or it may be on another one.
@@ -156,11 +157,11 @@ def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
         # In a thin, curved valley, rounding x off the floor is what sets the least curvature. It
         # then differs between two points that a noisy f cannot tell apart, or does not show.
         differs = (jnp.abs(widest - run.widest) > widest / 64) | jnp.any(curvature.weak)
-        noisy = ~fell & (found.relative_noise > NOISY)
+        noisy = stagnant & (found.relative_noise > NOISY)
         unresolved |= noisy & (differs | run.findings.unresolved)
     found = found._replace(unresolved=unresolved)
     # Where rounding hides the fall in f, a shrinking Newton decrement still shows progress.
-    progressed = fell | (
+    progressed = ~stagnant | (
         (found.decrease < run.findings.decrease / 4) & ~is_immaterial(run.findings, point.value)
     )
     failures = jnp.where(progressed, 0, run.failures + 1)
@@ -173,13 +174,14 @@ def _check(solver: Solver, run: Run, fell: Array, budget: Array) -> Run:
         move = jnp.where(box.blocks(point.x, move), 0, move)
     slope = dot(point.grad, move)
     # If Newton's step has led nowhere, restart the method where it stands: a step of 0.
-    restart = ((failures > 0) | ~(slope < 0)) & ~found.lower
-    line = open_line(point.x, move, slope, (~restart).astype(slope.dtype), solver.search, box)
+    descends = (failures == 0) & (slope < 0)
+    step = (descends | found.lower).astype(slope.dtype)
+    line = open_line(point.x, move, slope, step, solver.search, box)
     state = state._replace(
         # A lower point needs no search.
         line=line._replace(trials=jnp.where(found.lower, np.int32(MAX_TRIALS), line.trials)),
         memory=memory,
-        reset=restart | found.lower,
+        reset=~descends | found.lower,
         relative_noise=found.relative_noise,
         first_value=point.value,
         idle=ZERO,

@@ -60,11 +60,10 @@ def within_limits(solver: Any, before: T, after: T) -> T:
     """The state `after` a pass, ended if it has reached a limit or the callback says so."""
     old, new = cast(Descent, before), cast(Descent, after)
     limits = [
-        (~new.running, new.status),
         (~new.stalled & (new.nit >= solver.maxiter), Status.MAXITER),
         (new.nfev >= solver.maxfev, Status.MAXFEV),
     ]
-    new = new._replace(status=first_status(limits))
+    new = new._replace(status=jnp.where(new.running, first_status(limits), new.status))
     if solver.watch is not None:
         stop = solver.watch(new.nit > old.nit, new) & new.running
         new = new._replace(status=jnp.where(stop, np.int32(Status.CALLBACK), new.status))

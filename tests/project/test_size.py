@@ -25,3 +25,10 @@ def test_a_fit_with_its_covariance():
         return tuple(jqn.curve_fit(lambda t, a, b, c: a * jnp.exp(-b * t) + c, t, y, [1, 1, 0]))
 
     assert operations(fit, np.zeros(32)) <= 1900
+
+
+def test_lbfgs_holds_its_stored_steps_once():
+    x, method = np.zeros(20_000), jqn.LBFGS(memory=40)
+    compiled = jax.jit(lambda x: jqn.minimize(rosenbrock, x, method=method).x).lower(x).compile()
+    stored = 2 * method.memory * x.nbytes
+    assert compiled.memory_analysis().temp_size_in_bytes < 1.4 * stored
