@@ -97,8 +97,8 @@ def advance(solver: Solver, state: Descent, new: Point) -> Descent:
         )
 
     retry, stalled = when(descending & ~accepted, rejected, (line, state.stalled))
-    # The update has a branch of its own: nested in the next, XLA would copy L-BFGS's stored steps.
     at_new, continues = solver.at(new), (line.step > 0) & ~state.reset
+    # Inside the conditional around `_accept`, this update makes XLA copy L-BFGS's stored steps.
     memory = when(accepted & continues, lambda: _updated_memory(at_new, state, new), state.memory)
     state = state._replace(memory=memory)
     after = state._replace(line=retry, stalled=stalled)
@@ -107,7 +107,10 @@ def advance(solver: Solver, state: Descent, new: Point) -> Descent:
 
 
 def _accept(solver: Solver, state: Descent, new: Point, trial: Trial, continues: Array) -> Descent:
-    """Move to `new`, and open the next line. The method `continues` if it took in the step."""
+    """Move to `new`, and open the next line.
+
+    If the method `continues`, its memory already holds the step to `new`.
+    """
     moved = state.line.step > 0
     nit = state.nit + moved.astype(np.int32)
     grad = projected_gradient(solver.box, new.x, new.grad)
