@@ -1,8 +1,10 @@
 """Pickles of earlier releases. They are frozen: if a test fails, add to `jqn/_pickles.py`."""
 
+import itertools
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import STORED, close, python, rosenbrock
@@ -16,7 +18,7 @@ def load(name, release="0.1.0"):
 
 def test_each_opens_in_a_new_process():
     code = "import pickle, sys; print(len([pickle.load(open(v, 'rb')) for v in sys.argv[1:]]))"
-    assert int(python("-c", code, *sorted(STORED.glob("pickles-*/*"), reverse=True))) == 19
+    assert int(python("-c", code, *sorted(STORED.glob("pickles-*/*"), reverse=True))) == 28
 
 
 def test_results():
@@ -43,7 +45,10 @@ def test_methods_searches_and_functions():
 @pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("release", "method"),
-    [*(("0.1.0", v) for v in ("bfgs", "lbfgs", "newton")), ("0.2.0", "bfgs"), ("0.2.0", "lbfgs")],
+    [
+        ("0.1.0", "newton"),
+        *itertools.product(["0.1.0", "0.2.0", "0.3.0"], ["bfgs", "lbfgs"]),
+    ],
 )
 def test_a_state_of_as_optax_goes_on(release, method):
     (x, state), optimizer = load("optax", release)[method], jqn.as_optax(method)
@@ -77,3 +82,33 @@ def test_a_result_of_0_2_goes_on(method):
     first = load_0_2("results")[method]
     assert (first.nit, first.history.x.shape) == (8, (4, 2))
     close(jqn.minimize(rosenbrock, first.x, method=method, state=first.state).x, 1, 1e-4)
+
+
+def load_0_3(name):
+    return load(name, "0.3.0")
+
+
+def test_fits_of_0_3():
+    fit, fits = load_0_3("named-fit"), load_0_3("fits")
+    assert (list(fit.params), bool(fit.success)) == (["level", "slope"], True)
+    close([fit.x, fit.stderr], [[1, 1.96429], [0, 0.10714]], 1e-4)
+    assert "fixed" in str(fit)
+    close(fits.x[1], 2 * fits.x[0], 1e-4)
+    assert isinstance(load_0_3("objective"), jqn.SumOfSquares)
+    assert jqn.curve_fit in load_0_3("functions")
+    assert load_0_3("multistart").best.success
+
+
+def test_a_constrained_result_of_0_3():
+    result = load_0_3("constrained")
+    close([*result.x, *result.multipliers, result.violation], [-1, -1, 0.5, 0], 1e-5)
+    assert (result.history.x.shape, "CONVERGED" in str(result)) == ((3, 2), True)
+    assert load_0_3("constraint") == jqn.Constraint(abs, 0.0, [1.0, 2.0])
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton", "lm"])
+def test_a_result_of_0_3_goes_on(method):
+    first = load_0_3("results")[method]
+    squares = jqn.SumOfSquares(lambda x: jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]]))
+    assert first.history.x.shape == (4, 2)
+    close(jqn.minimize(squares, first.x, method=method, state=first.state).x, 1, 1e-4)
