@@ -29,6 +29,7 @@ def minimize(
     gtol: ArrayLike | None = None,
     xtol: ArrayLike | None = None,
     ftol: ArrayLike | None = None,
+    verify: bool = True,
     maxiter: ArrayLike | None = None,
     maxfev: ArrayLike | None = None,
     has_aux: bool = False,
@@ -65,6 +66,8 @@ def minimize(
         gtol: stop once no entry of the (projected) gradient exceeds this.
         xtol: stop once a step has `max|s| ≤ xtol·max(1, max|x|)`.
         ftol: stop once a step has `|Δf| ≤ ftol·max(1, |f|)`.
+        verify: if False, the curvature check is left out, which halves the time to compile. A
+            run then succeeds only by a given tolerance, and fails if it stalls first.
         maxiter: the most accepted steps; by default `5000 + 200·min(n, 100)`.
         maxfev: the most evaluations; by default no limit beyond that of `maxiter`.
         has_aux: `fun` returns `(value, aux)`.

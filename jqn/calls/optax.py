@@ -20,7 +20,7 @@ from jqn.methods import Method
 from jqn.results.state import Progress
 from jqn.results.status import Status
 from jqn.searches import LineSearch
-from jqn.solver.point import Point
+from jqn.solver.parts import Point
 from jqn.solver.stepping import Paused, take_step
 
 if TYPE_CHECKING:

@@ -22,6 +22,25 @@ def with_row(rows: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
 
 
+def combine(coefficients: Array, rows: Array, most_written_out: int = 8) -> Array:
+    """`coefficients @ rows`. A short sum fuses with its neighbours, and uses every core."""
+    if len(rows) > most_written_out:
+        return dot(coefficients, rows)
+    return sum((coefficients[k] * rows[k] for k in range(1, len(rows))), coefficients[0] * rows[0])
+
+
+def sums(*vectors: Array) -> list[Array]:
+    """The sum of each. For short vectors that is one fusion, and not one for each."""
+    if vectors[0].size > 64:
+        return [jnp.sum(vector) for vector in vectors]
+    return list(jnp.unstack(jnp.sum(jnp.stack(vectors), axis=1)))
+
+
+def gram(rows: Array) -> Array:
+    """`rows @ rows.T`, in a form that fits one kernel."""
+    return dot(rows, rows.T) if len(rows) <= 6 else lax.map(lambda row: dot(rows, row), rows)
+
+
 def _repeat(count: int, step: Callable[[Array, T], T], first: T) -> T:
     """A loop whose length JAX knows, so that it has a reverse derivative."""
     return lax.fori_loop(np.int32(0), np.int32(count), step, first)
@@ -30,9 +49,10 @@ def _repeat(count: int, step: Callable[[Array, T], T], first: T) -> T:
 @jax.jit
 def lengths_of(rows: Array) -> Array:
     """The Euclidean length of each row, even if its square is out of range."""
-    size = lax.stop_gradient(jnp.sum(jnp.abs(rows), axis=1))
-    unit = rows * divide(1, size)[:, None]
-    return size * root(jnp.sum(unit**2, axis=1))
+    # As products, which XLA vectorises.
+    ones, tiny = jnp.ones(rows.shape[1], rows.dtype), jnp.finfo(rows.dtype).tiny
+    per_size = lax.stop_gradient(1 / (dot(jnp.abs(rows), ones) + tiny))
+    return divide(root(dot((rows * per_size[:, None]) ** 2, ones)), per_size)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -60,54 +80,41 @@ def solve_triangle(matrix: Array, b: Array, *, lower: bool, unit: bool = False) 
     return _repeat(n, fill, jnp.zeros_like(b))
 
 
-def solve_definite(matrix: Array, b: Array) -> tuple[Array, Array]:
-    """The solution, by Gauss–Jordan, and the least pivot: positive for a definite `matrix`."""
-    places = lax.iota(jnp.int32, len(b))
-
-    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        matrix, b, least = carry
-        row = row_of(matrix, k)
-        pivot = row_of(row, k)
-        coefficients = divide(row_of(matrix.T, k) - (places == k).astype(b.dtype), pivot)
-        return (
-            matrix - jnp.outer(coefficients, row),
-            b - coefficients * row_of(b, k),
-            jnp.minimum(least, pivot),
-        )
-
-    first = matrix, b, matrix[0, 0]
-    return _repeat(len(b), eliminate, first)[1:]
-
-
-def inverse_root(columns: Array, units: Array, damping: Any) -> Array:
-    """A triangle W with `WᵀW = (AᵀA + damping·I)⁻¹`. Column k of A is `units[k]·columns[k]`.
+def inverse_root(columns: Array, units: Array, damping: Any, extra: Array | None = None) -> Array:
+    """A triangle W with `WᵀW = (AᵀA + damping·I + extra)⁻¹`. Column k of A is
+    `units[k]·columns[k]`.
 
     This is modified Gram–Schmidt on the rows of the identity, under the inner product of that
-    matrix. Applying A and then Aᵀ keeps the digits that forming AᵀA would lose.
+    matrix. Applying A and then Aᵀ keeps the digits that forming AᵀA would lose. `extra` may be
+    indefinite, and is left out for a row whose curvature it would all but cancel.
     """
     n = len(columns)
-    places = lax.iota(jnp.int32, n)
 
     def sweep(k: Array, W: Array) -> Array:
-        row = row_of(W, k)
-        overlaps = dot(W, units * dot(columns, dot(units * row, columns)) + damping * row)
-        square = jnp.maximum(row_of(overlaps, k), damping * dot(row, row))
-        coefficients = jnp.where(places > k, overlaps / square, 0)
-        return with_row(W - jnp.outer(coefficients, row), k, row / jnp.sqrt(square))
+        row, places = row_of(W, k), lax.iota(jnp.int32, n)
+        overlaps = dot(W, units * dot(columns, combine(units * row, columns)) + damping * row)
+        if extra is not None:
+            more = dot(W, dot(extra, row))
+            overlaps += jnp.where(row_of(more, k) > -0.99 * row_of(overlaps, k), more, 0)
+        unit = lax.rsqrt(jnp.maximum(row_of(overlaps, k), damping * dot(row, row)))
+        rest = W - jnp.outer(jnp.where(places > k, overlaps * unit, 0), unit * row)
+        return jnp.where((places == k)[:, None], unit * row, rest)
 
     return _repeat(n, sweep, jnp.eye(n, dtype=columns.dtype))
 
 
-def inverse_gram(columns: Array, eps: float) -> Array:
+def inverse_gram(columns: Array, eps: float, lengths: Array | None = None) -> Array:
     """`(AᵀA)⁻¹`, with infinities for each column that the others can make up to rounding."""
-    inverse, units, dependent = scaled_inverse_gram(columns, eps)
+    inverse, units, dependent = scaled_inverse_gram(columns, eps, lengths)
     return with_infinities(units[:, None] * inverse * units[None, :], dependent)
 
 
-def scaled_inverse_gram(columns: Array, eps: float) -> tuple[Array, Array, Array]:
+def scaled_inverse_gram(
+    columns: Array, eps: float, lengths: Array | None = None
+) -> tuple[Array, Array, Array]:
     """That inverse for columns of unit length, the factors that make them so, and which of the
     columns are dependent."""
-    units = divide(1, lengths_of(lax.stop_gradient(columns)))
+    units = divide(1, lax.stop_gradient(lengths_of(columns) if lengths is None else lengths))
     # Damping at the level of rounding makes the inverse exist, and shows in the entries that
     # depend on it.
     ridge = ROUNDING_UNITS * eps

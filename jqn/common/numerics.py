@@ -39,8 +39,7 @@ def max_norm(v: Array) -> Array:
 def norm(v: Array) -> Array:
     """The Euclidean norm, with squares that neither overflow nor underflow."""
     largest = lax.stop_gradient(max_norm(v))
-    unit = divide(v, largest)
-    return largest * root(dot(unit, unit))
+    return largest * root(jnp.sum(divide(v, largest) ** 2))
 
 
 @jax.jit
@@ -62,10 +61,16 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return quotient, (da - quotient * db) * divide(1, b)
 
 
-@jax.jit
+@jax.custom_jvp
 def root(a: Array) -> Array:
-    """`√a`, and 0 with a finite derivative where `a` is not positive."""
-    return jnp.where(a > 0, jnp.sqrt(jnp.where(a > 0, a, 1)), 0)
+    """`√a`, and 0 with a derivative of 0 where `a` is not positive."""
+    return jnp.sqrt(jnp.maximum(a, 0))
+
+
+@root.defjvp
+def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = root(*primals)
+    return found, tangents[0] * divide(0.5, found)
 
 
 def irregular(x: Array) -> Array:
@@ -79,6 +84,10 @@ def irregular(x: Array) -> Array:
 def select(condition: ArrayLike, a: T, b: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
+
+
+def zeros_of(shapes: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def set_row(rows: Array, index: Array, new: Array, condition: Array) -> Array:
@@ -137,3 +146,9 @@ def when_with_data(condition: Array, compute: Callable[[], T], otherwise: T) -> 
     """`when`, for a `compute` that may read shared data, which `when` would copy to each lane."""
     enter, keep = _branch_and_mask(condition)
     return lax.cond(enter, lambda: select(keep, compute(), otherwise), lambda: otherwise)
+
+
+def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`when_with_data`, for an alternative that takes work too."""
+    (enter, keep), if_false = _branch_and_mask(condition), jax.jit(if_false)  # traced once
+    return lax.cond(enter, lambda: select(keep, if_true(), if_false()), if_false)

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jqn.common.linalg import row_of, with_row
 from jqn.common.numerics import ZERO, divide, dot, epsilon, irregular, max_norm, norm
 from jqn.constrained.parts import Evaluation, Solver
-from jqn.solver.point import Point
-from jqn.solver.secants import by_differences
+from jqn.solver.box import Box
+from jqn.solver.parts import Point
 
 # From a vector to its product by a Hessian, and the number of evaluations that this took.
 Product = Callable[[Array], tuple[Array, Any]]
@@ -110,3 +110,36 @@ def measure_curvature(
         lambda carry: carry[0] < jnp.minimum(dimension, n), add_direction, first
     )
     return Curvature(new_factor, escape, nfev)
+
+
+def _nudged(x: Array, s: Array, length: Array | float, box: Box | None) -> Array:
+    """`x ± length·s`, on the side where the box leaves more room."""
+    if box is None:
+        return x + length * s
+    ahead, behind = (jnp.min(box.breakpoints(x, way)) for way in (s, -s))
+    return box.project(x + length * jnp.where((ahead < length) & (behind > ahead), -s, s))
+
+
+def by_differences(
+    evaluate: Callable[[Array], Point],
+    point: Point,
+    box: Box | None,
+    eps: float,
+    noise: Array,
+    direction: Array,
+) -> tuple[Array, Array, Array]:
+    """A difference of gradients (Nocedal and Wright, 2006, section 8.1), over a step that is
+    shortened until f is quadratic along it."""
+
+    def attempt(last: tuple[Array, ...]) -> tuple[Array, ...]:
+        count = last[2]
+        length = eps ** (1 / 3) / 16 ** count.astype(direction.dtype)
+        new = evaluate(_nudged(point.x, direction, length, box))
+        s, y = new.x - point.x, new.grad - point.grad
+        cubic_term = new.value - point.value - dot(s, point.grad) - dot(s, y) / 2
+        quadratic = jnp.abs(cubic_term) <= jnp.abs(dot(s, y)) / 8 + 4 * noise
+        return s / length, y / length, count + 1, quadratic
+
+    most = int(np.log(eps ** (-2 / 3)) / np.log(16)) + 1
+    first: Any = direction, direction, jnp.int32(0), jnp.array(False)
+    return lax.while_loop(lambda last: ~last[3] & (last[2] < most), attempt, first)[:3]

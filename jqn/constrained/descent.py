@@ -15,9 +15,8 @@ from jqn.results.history import empty_history, record
 from jqn.results.status import Status
 from jqn.solver.box import projected_gradient
 from jqn.solver.constants import DIVERGENCE, PATIENCE, TYPICAL_FRACTION
-from jqn.solver.parts import first_status, inside_box
+from jqn.solver.decision import first_status, inside_box, tolerances_met, within_limits
 from jqn.solver.rounding import relative_step
-from jqn.solver.tolerances import plain_step_tests, within_limits
 
 # Armijo's condition: the merit function must fall by this fraction of what its slope promises.
 SUFFICIENT = 1e-2
@@ -214,9 +213,6 @@ def settled_multipliers(solver: Solver, state: Descent, point: Evaluation, step:
 def _tolerances_met(
     solver: Solver, state: Descent, new: Evaluation, step: Step
 ) -> list[tuple[Array, Status]]:
-    old, tests = state.point, []
+    step = step._replace(multipliers=settled_multipliers(solver, state, new, step))
     whole = (state.length == 1) & ~state.forced
-    if solver.gtol is not None:
-        step = step._replace(multipliers=settled_multipliers(solver, state, new, step))
-        tests.append((max_norm(lagrangian_gradient(solver, new, step)) <= solver.gtol, Status.GTOL))
-    return tests + plain_step_tests(solver, old, new, whole)
+    return tolerances_met(solver, state.point, new, lagrangian_gradient(solver, new, step), whole)

@@ -14,7 +14,7 @@ from jqn.constrained.parts import RESTORATION_NORM, Best, Descent, Evaluation, S
 from jqn.results.result import Result
 from jqn.results.status import Status, is_success
 from jqn.solver.constants import IMMATERIAL, PATIENCE, VISIBLE
-from jqn.solver.parts import first_status
+from jqn.solver.decision import first_status
 
 # The length of a move off a possible saddle, as a fraction of the typical x.
 ESCAPE_STEP = 0.05

@@ -132,6 +132,7 @@ class Solver(NamedTuple):
     gtol: Array | None = None
     xtol: Array | None = None
     ftol: Array | None = None
+    verify: bool = True
     history: int = 0
     watch: Callable[[Array, Descent], Array] | None = None
 

@@ -13,15 +13,15 @@ from jqn.constrained.parts import Descent, Evaluation, Solver, Step
 from jqn.constrained.subproblem import solve_subproblem
 from jqn.solver.box import Box
 from jqn.solver.constants import NOISE_ULPS
+from jqn.solver.direction import first_diagonal
 from jqn.solver.rounding import relative_step
-from jqn.solver.scaling import first_diagonal
 
 # Powell's damping keeps sᵀy at or above this fraction of sᵀBs (procedure 18.2).
 LEAST_CURVATURE = 0.2
 
 
 def first_factor(point: Evaluation, box: Box | None) -> Array:
-    return jnp.diag(jnp.sqrt(first_diagonal(point.x, point.grad, box)))
+    return jnp.diag(jnp.sqrt(first_diagonal(point.x, max_norm(point.x), point.grad, box)))
 
 
 @jax.jit

@@ -45,8 +45,8 @@ _OPERATION_NAMES = """
     exp2 expm1 floor gather ge gt imag integer_pow iota is_finite le lgamma log log1p logistic lt
     max min mul ne neg not one_minus_square optimization_barrier or pad platform_index polynomial
     pow real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round
-    rsqrt select_n shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack xor
+    rsqrt select_n shift_left shift_right_logical sign sin sinh slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh tile transpose unstack xor
 """
 OPERATIONS = frozenset(_OPERATION_NAMES.split())
 
@@ -72,11 +72,13 @@ def one_kernel(fun: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
     def call(*given: Array) -> list[Array]:
         passed = dict(zip(nonempty, given, strict=True))
         whole = [passed[k] if a.size else jnp.zeros(a.shape, a.dtype) for k, a in enumerate(arrays)]
-        shapes = jax.tree.leaves(program.output)
+        # The second branch is never taken. An input in place of zeros leaves less to compile.
+        by_type = {(array.shape, array.dtype): array for array in given if array.ndim}
+        types = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(program.output)]
         return lax.cond(
             _true_from_all(given),
             lambda: jax.tree.leaves(program(whole)),
-            lambda: [jnp.zeros(leaf.shape, leaf.dtype) for leaf in shapes],
+            lambda: [by_type[key] if key in by_type else jnp.zeros(*key) for key in types],
         )
 
     # The barrier keeps XLA from copying a constant into the call, which would leave its input

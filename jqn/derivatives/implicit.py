@@ -19,7 +19,7 @@ from jqn.derivatives.tangents import is_live, mask, nan_unless, tangent_by_any_m
 from jqn.inputs.objective import Objective
 from jqn.results.status import is_success
 from jqn.solver.box import Box
-from jqn.solver.point import Point
+from jqn.solver.parts import Point
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -40,6 +40,7 @@ def errors_at(
     point = model.objective(x, params, linearise=True)
     residuals: Any = point.residuals
     columns: Any = point.columns
+    lengths: Any = point.lengths
     fixed = jnp.zeros(x.shape, bool) if fixed is None else fixed
     # A complex point has two residuals.
     used = jnp.ones(residuals.shape, bool) if used is None else jnp.resize(used, residuals.shape)
@@ -51,7 +52,9 @@ def errors_at(
     else:
         deviation = norm(residuals) / jnp.sqrt(jnp.maximum(dof, 1))
     inverse, units, unknown = scaled_inverse_gram(
-        jnp.where(fixed[:, None], 0, columns), model.objective.value_eps
+        jnp.where(fixed[:, None], 0, columns),
+        model.objective.value_eps,
+        jnp.where(fixed, 0, lengths),
     )
     unknown |= (dof <= 0) & (not model.absolute)
     sizes = units * deviation

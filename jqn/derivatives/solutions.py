@@ -8,8 +8,8 @@ from jqn.derivatives.implicit import attach
 from jqn.derivatives.kkt import Solution, attach_kkt
 from jqn.inputs.problem import Problem
 from jqn.results.result import Result
-from jqn.solver.orthants import orthant_box
-from jqn.solver.point import Point
+from jqn.solver.box import orthant_box
+from jqn.solver.parts import Point
 
 
 def differentiable(problem: Problem, result: Result) -> Result:

@@ -17,8 +17,7 @@ from jqn.solver import loop
 from jqn.solver.descent import one_pass
 from jqn.solver.direction import descent_direction
 from jqn.solver.loop import Run
-from jqn.solver.parts import Solver
-from jqn.solver.point import Point
+from jqn.solver.parts import Point, Solver
 
 Objective = Callable[[Array, list[Array]], Point]
 
@@ -47,7 +46,7 @@ def run_unrolled(problem: Problem) -> Result:
     output = jax.eval_shape(oracle.evaluate, problem.objective.layout.flat_type)
     run = loop.start(solver, problem.flat_x0, output, problem.state)
     run = repeat(lambda run: repeat(pass_and_review, run), run)
-    return loop.conclude(solver, run, problem.options.keep_state)
+    return loop.conclude(solver, run)
 
 
 def _review(solver: Solver, fixed: Solver, run: Run) -> Run:
@@ -71,7 +70,7 @@ def evaluate_safely(objective: Objective, x: Array, params: list[Array]) -> Poin
     point = _evaluate(objective, x, params)
     # The solver only compares values, but multiplies by gradients.
     finite = jnp.all(jnp.isfinite(point.grad))
-    slopes = point.grad, point.residuals, point.columns
+    slopes = point.grad, point.residuals, point.columns, point.lengths
     grad, *linear = jax.tree.map(lambda v: jnp.where(finite, v, 0), slopes)
     return Point(point.x, jnp.where(finite, point.value, jnp.nan), grad, point.aux, *linear)
 

@@ -70,8 +70,8 @@ def _run(
     plan, stages = choose_plan(stages, machine, grid.count, grid.shared(arrays), lanes)
     if grid.count is None:
         return run_alone(stages, plan, finish, arrays)
-    chunk = 0, grid.count if isinstance(grid.count, int) else jnp.int32(grid.count)
-    rows = run_many(stages, plan, finish, grid, arrays, chunk, grid.count, report)  # type: ignore[arg-type]
+    chunk = jnp.int32(0), jnp.int32(grid.count)
+    rows = run_many(stages, plan, finish, grid, arrays, chunk, grid.count, report)
     return [leaf.reshape(*grid.shape, *leaf.shape[1:]) for leaf in rows]
 
 

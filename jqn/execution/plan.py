@@ -90,7 +90,7 @@ def _largest_kernel(stages: Stages, machine: Machine, whole: bool) -> tuple[Kern
     fused = stages.rewritten(Rewrite(substitute))
     if not all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.next_point, fused.advance)):
         return Kernel.NONE, stages
-    rest = fused.start, fused.shortcut, fused.evaluate, fused.review, fused.conclude
+    rest = fused.start, fused.evaluate, fused.review, fused.conclude
     if whole and all(fits_one_kernel(stage.program.jaxpr) for stage in rest):
         return Kernel.RUN, fused
     return Kernel.SOLVER, dataclasses.replace(

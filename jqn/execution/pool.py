@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.numerics import PyTree, in_any_lane, select
+from jqn.common.numerics import PyTree, in_any_lane, select, zeros_of
 from jqn.cpu.kernel import one_kernel
 from jqn.execution.plan import Kernel, Plan
-from jqn.execution.sequential import Finish, Grid, blank, run_in_turn
+from jqn.execution.sequential import Finish, Grid, run_in_turn
 from jqn.execution.stages import Stages
 from jqn.solver.loop import Run
 from jqn.solver.parts import Descent
@@ -49,7 +49,7 @@ def run_many(
     one = jax.eval_shape(finish, stages.conclude.program.output)
     results = jax.tree.map(lambda v: jax.ShapeDtypeStruct((capacity, *v.shape), v.dtype), one)
     if capacity == 0:
-        return blank(results)
+        return zeros_of(results)
     if plan.lanes == 1 and report is None:
         return run_in_turn(stages, plan, finish, grid, arrays, chunk, results)
     return _Runs(stages, plan, finish, grid, arrays).run(chunk, results, report)
@@ -68,7 +68,7 @@ class _Runs(NamedTuple):
         capacity = jax.tree.leaves(results)[0].shape[0]
 
         def load(rows: Array) -> Run:
-            runs = self._each(self.stages.start_in_batch)(self._rows_of(first + rows))
+            runs = self._each(self.stages.start)(self._rows_of(first + rows))
             waits = runs.descent.stalled | (rows >= count)
             return runs._replace(descent=runs.descent._replace(stalled=waits))
 
@@ -96,7 +96,7 @@ class _Runs(NamedTuple):
                 report(pool.done, pool.done + rank[-1])
             return _Pool(lanes, rows, pool.loaded + rank[-1], pool.done + rank[-1], results)
 
-        pool = _Pool(load(rows), rows, jnp.int32(self.plan.lanes), jnp.int32(0), blank(results))
+        pool = _Pool(load(rows), rows, jnp.int32(self.plan.lanes), jnp.int32(0), zeros_of(results))
         return lax.while_loop(lambda pool: in_any_lane(pool.done < count), play_round, pool).results
 
     # The launches benchmark finds this loop by its name.

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn.common.linalg import row_of, with_row
-from jqn.common.numerics import PyTree, in_any_lane
+from jqn.common.numerics import PyTree, in_any_lane, zeros_of
 from jqn.cpu.kernel import one_kernel
 from jqn.execution.plan import Kernel, Plan
 from jqn.execution.stages import Stages
 from jqn.results.result import Result
+from jqn.results.status import Status
 from jqn.solver.loop import Run
 from jqn.solver.parts import Descent
 
@@ -69,19 +70,15 @@ def run_in_turn(
     Unlike a lane of a pool, each can branch past the work that it does not need, and none idles.
     """
 
-    def run_all(arrays: list[Array], first: Array, length: Array) -> PyTree:
+    def run_all(arrays: list[Array], first: Array, length: Array, blank: PyTree) -> PyTree:
         def run_next(row: Array, kept: PyTree) -> PyTree:
             taken = grid.take(arrays, first + row)
-            found = _run(stages, plan, finish, taken, stages.start_in_batch(taken))
+            found = _run(stages, plan, finish, taken, stages.start(taken))
             return jax.tree.map(lambda rows, new: with_row(rows, row, new), kept, found)
 
-        return lax.fori_loop(jnp.int32(0), length, run_next, blank(results))
+        return lax.fori_loop(jnp.int32(0), length, run_next, blank)
 
-    return plan.whole(run_all, arrays, *chunk)
-
-
-def blank(shapes: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return plan.whole(run_all, arrays, *chunk, zeros_of(results))
 
 
 def _run(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array], run: Run) -> PyTree:
@@ -97,6 +94,9 @@ def resume(
         return in_any_lane(holds if until is None else holds & (state.nfev < until))
 
     def one_pass(state: Descent) -> Descent:
+        if plan.kernel is Kernel.RUN:
+            # No `vmap` reaches into a kernel, so this run is descending. XLA can use that.
+            state = state._replace(stalled=jnp.array(False), status=jnp.int32(Status.RUNNING))
         inputs = arrays, state, stages.evaluate(arrays, stages.next_point(arrays, state))
         fuse = plan.kernel is Kernel.SOLVER
         return one_kernel(stages.advance, *inputs) if fuse else stages.advance(*inputs)

@@ -1,4 +1,4 @@
-"""One run as seven traced programs, which every way of running puts together in its own way."""
+"""One run as six traced programs, which every way of running puts together in its own way."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,8 +15,7 @@ from jqn.inputs.problem import Problem
 from jqn.inputs.static import StaticPart
 from jqn.results.result import Result
 from jqn.solver.loop import Run
-from jqn.solver.parts import Descent
-from jqn.solver.point import Point
+from jqn.solver.parts import Descent, Point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,20 +32,15 @@ class Stage:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stages:
-    """`start` gives a run, and a batch then takes the `shortcut`. A pass of a descent is
-    `next_point`, `evaluate` and `advance`. After a descent, `review` ends the run or sends it on.
-    `conclude` gives a `Result` of flat vectors."""
+    """`start` gives a run. A pass of a descent is `next_point`, `evaluate` and `advance`. After a
+    descent, `review` ends the run or sends it on. `conclude` gives a `Result` of flat vectors."""
 
     start: Stage
-    shortcut: Stage
     next_point: Stage
     evaluate: Stage
     advance: Stage
     review: Stage
     conclude: Stage
-
-    def start_in_batch(self, arrays: list[Array]) -> Run:
-        return self.shortcut(arrays, self.start(arrays))
 
     def respond(self, arrays: list[Array], state: Descent, new: Point) -> tuple[Descent, Array]:
         """All of the solver's work between two evaluations."""
@@ -109,7 +103,6 @@ def trace_stages(static: StaticPart, shapes: list[Any], bar: bool) -> tuple[Stag
     run = start.program.output
     return Stages(
         start,
-        stage(with_solver(algorithm.shortcut), run),
         stage(with_solver(algorithm.next_point), run.descent),
         evaluate,
         stage(advance, run.descent, point),

@@ -19,7 +19,6 @@ class Algorithm(NamedTuple):
 
     solver: Callable[[Problem], Any]
     start: Callable[..., Any]
-    shortcut: Callable[..., Any]
     next_point: Callable[..., Any]
     evaluate: Callable[..., Any]
     advance: Callable[..., Any]
@@ -45,7 +44,9 @@ def _sqp_solver(problem: Problem) -> sqp.Solver:
         def gradient(x: Array) -> Array:
             return lagrangian_gradient(objective, x, params, *weights)
 
-        mode = "differences" if objective.is_long else lagrangian_mode(objective, x, params)
+        mode = (
+            lagrangian_mode(objective, x, params) if objective.cheap_to_compile else "differences"
+        )
         return None if mode == "differences" else hessian_operator(gradient, x, mode)
 
     settings = {name: getattr(plain, name) for name in sqp.Solver._fields if name in plain._fields}
@@ -57,17 +58,15 @@ _LINE_SEARCH = Algorithm(
     start=lambda problem, output: loop.start(
         problem.solver, problem.flat_x0, output, problem.state
     ),
-    shortcut=loop.shortcut,
     next_point=descent.next_point,
     evaluate=lambda solver, x: solver.oracle.evaluate(x),
     advance=descent.advance,
     review=loop.review,
-    conclude=lambda problem, run: loop.conclude(problem.solver, run, problem.options.keep_state),
+    conclude=lambda problem, run: loop.conclude(problem.solver, run),
 )
 _SQP = Algorithm(
     solver=_sqp_solver,
     start=lambda problem, output: sqp_loop.start(_sqp_solver(problem), problem.flat_x0, output),
-    shortcut=lambda solver, run: run,
     next_point=sqp_descent.next_point,
     evaluate=lambda solver, x: solver.evaluate(x),
     advance=sqp_descent.advance,

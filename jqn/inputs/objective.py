@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn.common.lapack import factorises, one_at_a_time
+from jqn.common.linalg import lengths_of
 from jqn.common.modes import has_forward_mode, has_reverse_mode, hessian_mode
 from jqn.common.numerics import PyTree, dot
 from jqn.common.programs import Program, equations
@@ -18,8 +19,7 @@ from jqn.inputs.fingerprint import has_foreign_rule
 from jqn.inputs.limits import limit_rule
 from jqn.inputs.squares import half_square
 from jqn.inputs.unknowns import Layout
-from jqn.solver.orthants import with_orthant
-from jqn.solver.point import Oracle, Point
+from jqn.solver.parts import Oracle, Point
 
 # A Hessian-vector product compiles an objective twice more. Past this many operations in it, that
 # wait outweighs the product's accuracy.
@@ -90,10 +90,13 @@ class Objective:
         """Whether it has a collective, by which devices would work on one problem."""
         return self._holds("psum", "pmax", "pmin", "ppermute", "all_", "reduce_scatter")
 
-    @property
-    def is_long(self) -> bool:
-        """Whether its second derivative would take too long to compile."""
-        return sum(1 for _ in equations(self.program.jaxpr)) > MAX_OPERATIONS_FOR_PRODUCTS
+    @functools.cached_property
+    def cheap_to_compile(self) -> bool:
+        """Whether its second derivative would be quick to compile, and free of effects."""
+        jaxpr = self.program.jaxpr
+        opaque = self._holds("while", "custom_vjp", "pure_callback", "ffi_call", "jqn_runs")
+        long = sum(1 for _ in equations(jaxpr)) > MAX_OPERATIONS_FOR_PRODUCTS
+        return not (opaque or long or jaxpr.effects)
 
     def _holds(self, *prefixes: str) -> bool:
         steps = equations(self.program.jaxpr)
@@ -111,11 +114,16 @@ class Objective:
         dtype = self.program.output.value.dtype
         return max(least, float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.floating) else 0)
 
-    def __call__(self, x: Array, params: list[Array], linearise: bool = False) -> Point:
-        """The value and gradient; and if asked, the residuals with their Jacobian."""
-        return self._unbatched_factors(self._linearise if linearise else self._differentiate)(
-            x, params
-        )
+    def __call__(
+        self, x: Array, params: list[Array], linearise: bool = False, held: Array | None = None
+    ) -> Point:
+        """The value and gradient; and if asked, the residuals with their Jacobian.
+
+        Given residuals r₀ that are `held`, the gradient of a sum of squares is Jᵀr₀.
+        """
+        if linearise:
+            return self._unbatched_factors(self._linearise)(x, params)
+        return self._unbatched_factors(self._differentiate)(x, params, held)
 
     def value(self, x: Array, params: list[Array]) -> Array:
         return self._unbatched_factors(self._value)(x, params)[0]
@@ -158,36 +166,17 @@ class Objective:
     def oracle(self, params: list[Array], linearise: bool) -> Oracle:
         """What the solver may ask."""
 
-        def evaluate(x: Array) -> Point:
-            point = self._traced_once(x, params, linearise)
-            return with_orthant(point, params[-2]) if self.penalised else point
+        def evaluate(x: Array, held: Array | None = None, linearise: bool = False) -> Point:
+            point = self._traced_once(x, params, linearise, held)
+            return point.with_orthant(params[-2]) if self.penalised else point
 
         return Oracle(
-            evaluate,
-            lambda x: self._unbatched_factors(functools.partial(self._linearise, limits=False))(
-                x, params
-            ),
-            lambda x: self._value_traced_once(x, params),
-            lambda x: self._hessian_operator(x, params),
+            functools.partial(evaluate, linearise=linearise), evaluate, self.cheap_to_compile
         )
 
     @functools.cached_property
     def _traced_once(self) -> Callable[..., Point]:
         return jax.jit(self.__call__, static_argnums=2)
-
-    @functools.cached_property
-    def _value_traced_once(self) -> Callable[..., Array]:
-        return jax.jit(self.value)
-
-    def _hessian_operator(self, x: Array, params: list[Array]) -> Callable[[Array], Array] | None:
-        """None if there is no second derivative, or compiling it would take long."""
-        opaque = self._holds("while", "custom_vjp", "pure_callback", "ffi_call", "jqn_runs")
-        if opaque or self.program.jaxpr.effects or self.is_long:
-            return None
-        try:
-            return jax.linearize(lambda x: self._traced_once(x, params, False).grad, x)[1]
-        except (NotImplementedError, TypeError, ValueError):
-            return None
 
     def _unbatched_factors(self, evaluate: Callable[..., Any]) -> Callable[..., Any]:
         """Batched factorisations can deadlock a CPU: see `common/lapack.py`."""
@@ -207,8 +196,13 @@ class Objective:
         output = self.program(leaves, arrays, jnp.unstack(numbers) if self.numbers else ())
         return jnp.asarray(output.value).astype(x.dtype), output
 
-    def _differentiate(self, x: Array, params: list[Array]) -> Point:
-        value_at = functools.partial(self._value, params=params)
+    def _differentiate(self, x: Array, params: list[Array], held: Array | None) -> Point:
+        def value_at(x: Array) -> tuple[Array, Output]:
+            if held is None:
+                return self._value(x, params)
+            residuals, output = self._output(x, params)
+            return jnp.sum(held * residuals), output
+
         if self.form.value_and_grad:
             value, output = value_at(x)
             grad = self.layout.join(conjugates(output.grad or []))
@@ -225,6 +219,8 @@ class Objective:
                     "fun holds a loop of unknown length, such as a lax.while_loop, which JAX "
                     'cannot differentiate in reverse. Pass autodiff="forward".'
                 ) from None
+        if held is not None:
+            value = half_square(output.value.astype(x.dtype))
         return Point(self.layout.rounded(x), value, grad, output.aux)
 
     def _goes_forward(self, value: Callable[[Array], Array], x: Array) -> bool:
@@ -244,17 +240,18 @@ class Objective:
     def _answers(self) -> dict[str, Any]:
         return {}
 
-    def _linearise(self, x: Array, params: list[Array], limits: bool = True) -> Point:
+    def _linearise(self, x: Array, params: list[Array]) -> Point:
         residuals_at = functools.partial(self._output, params=params)
         if self.ask_once("forward", lambda: not has_forward_mode(lambda x: residuals_at(x)[0], x)):
             residuals, pull, output = jax.vjp(residuals_at, x, has_aux=True)
             columns = jax.vmap(pull, out_axes=1)(jnp.eye(residuals.size, dtype=x.dtype))[0]
         else:
-            program = self.program.rewritten(limit_rule) if limits else self.program
-            with_limits = dataclasses.replace(self, program=program)
+            with_limits = dataclasses.replace(self, program=self.program.rewritten(limit_rule))
             residuals, columns, output = _forward(lambda x: with_limits._output(x, params), x)
         value, grad = half_square(residuals), dot(columns, residuals)
-        return Point(self.layout.rounded(x), value, grad, output.aux, residuals, columns)
+        return Point(
+            self.layout.rounded(x), value, grad, output.aux, residuals, columns, lengths_of(columns)
+        )
 
 
 def conjugates(arrays: list[Array]) -> list[Array]:

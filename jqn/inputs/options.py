@@ -29,8 +29,6 @@ class Options(NamedTuple):
     callback: Any  # the user's function, or a ticket for it
     progress: bool
     unroll: int  # the passes to provide for; 0 for implicit derivatives
-    keep_state: bool
-    default_search: bool
 
 
 def read_parts(method: Any, line_search: Any) -> tuple[Method, LineSearch]:
@@ -64,6 +62,11 @@ def read_options(layout: Layout, options: dict[str, Any]) -> Options:
         raise ValueError(f'Unknown autodiff {given.autodiff!r}. Choose "reverse" or "forward".')
     if given.diff == "unroll" and (given.callback is not None or given.progress):
         raise ValueError('diff="unroll" replays iterations, so it takes no callback or progress.')
+    if not given.verify and given.gtol is None and given.xtol is None and given.ftol is None:
+        raise ValueError(
+            "With verify=False only a tolerance can make a run succeed. Pass gtol, xtol or ftol "
+            "too, or leave verify out."
+        )
     # Curved valleys take thousands of steps even in 3 unknowns; H needs O(n) more to learn.
     maxiter = _limit("maxiter", given.maxiter, 0, 5000 + 200 * min(layout.size, 100))
     maxfev = _limit("maxfev", given.maxfev, 1, NO_LIMIT)
@@ -73,6 +76,8 @@ def read_options(layout: Layout, options: dict[str, Any]) -> Options:
         "method": method,
         "search": search,
         **{name: read_tolerance(name, options[name]) for name in ("gtol", "xtol", "ftol")},
+        "keep_state": bool(given.keep_state),
+        "verify": bool(given.verify),
         "maxiter": maxiter,
         "maxfev": np.int32(unroll) if unroll else maxfev,
         "hess_inv0": None if given.hess_inv0 is None else _first_matrix(given.hess_inv0, layout),
@@ -81,15 +86,7 @@ def read_options(layout: Layout, options: dict[str, Any]) -> Options:
     # A method that takes the Jacobian has a pass for each unknown anyway.
     forward = given.autodiff == "forward" or (None if method.needs_jacobian else False)
     form = Form(bool(given.has_aux), bool(given.value_and_grad), forward)
-    return Options(
-        solver,
-        form,
-        given.callback,
-        bool(given.progress),
-        unroll,
-        bool(given.keep_state),
-        given.line_search is None,
-    )
+    return Options(solver, form, given.callback, bool(given.progress), unroll)
 
 
 def _require_scalar(name: str, value: Any) -> None:

@@ -57,14 +57,9 @@ class Problem(NamedTuple):
         settings = _cast(self.options.solver, objective.layout.dtype)
         oracle = objective.oracle(self.params, settings["method"].needs_jacobian)
         precision = Precision(objective.x_eps, objective.value_eps)
-        solver = Solver(
+        return Solver(
             oracle, precision, box=self.box, l1=self.l1, warm=self.state is not None, **settings
         )
-        options = self.options
-        watched = options.callback is not None or options.keep_state or solver.history
-        plain = solver.by_default and options.default_search and solver.box is None
-        is_lm = type(solver.method) is LevenbergMarquardt
-        return solver._replace(begins_lean=is_lm and plain and not (watched or solver.warm))
 
 
 def _cast(settings: PyTree, dtype: Any) -> PyTree:

@@ -24,6 +24,7 @@ class Site:
         active: for each unknown, whether a bound keeps it from moving.
         residuals: the vector r of a `SumOfSquares`, if the method `needs_jacobian`.
         jacobian: of those residuals, m×n, with columns of 0 in the active set.
+        column_norms: the Euclidean length of each of those columns.
 
     Examples:
         >>> class Jacobi(jqn.Method):
@@ -40,6 +41,7 @@ class Site:
     active: Any = None
     residuals: Any = None
     jacobian: Any = None
+    column_norms: Any = None
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.grad, self.hessian))

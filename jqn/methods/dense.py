@@ -5,9 +5,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jqn.common.numerics import divide, dot, when
+from jqn.common.linalg import gram
+from jqn.common.numerics import divide, dot, select
 from jqn.common.settings import require_count, settings
 from jqn.methods.base import MAX_DENSE_SIZE, Method, Site, Step, require_dense_fits
 from jqn.methods.formulas import has_curvature
@@ -93,10 +94,12 @@ class QuasiNewton(Method):
         (H, age), (s, y, sBs) = memory, step
         Hy = dot(H, y)
         sy, yHy = dot(s, y), dot(y, Hy)
-        gamma = divide(sy, yHy)  # Nocedal and Wright, 2006, equation 6.20
-        sBs = jnp.where(sBs == 0, sy * gamma, sBs)
+        # How far H falls short: by equation 6.20 of Nocedal and Wright (2006), or else along s.
+        by_y = (age == 0) | (sBs == 0)
+        shortfall = divide(jnp.where(by_y, sy, sBs), jnp.where(by_y, yHy, sy))
+        sBs = jnp.where(sBs == 0, sy * shortfall, sBs)
         curved = has_curvature(s, y) & (age != GIVEN)
-        scale = jnp.where(curved, self._rescaling(age, s.size, gamma, divide(sBs, sy)), 1)
+        scale = jnp.where(curved, self._rescaling(age, s.size, shortfall), 1)
         H = self.update(scale * H, Secant(s, y, scale * Hy, divide(sBs, scale), age == GIVEN))
         return DenseMemory(H, age + curved.astype(age.dtype))
 
@@ -106,12 +109,7 @@ class QuasiNewton(Method):
             return memory
         # With n conjugate steps as its rows, SᵀS is the inverse Hessian. It needs no rescaling.
         complete = jnp.all(jnp.any(steps != 0, axis=1))
-
-        def measured() -> DenseMemory:
-            H, _ = lax.scan(lambda H, s: (H + jnp.outer(s, s), None), 0 * steps, steps)
-            return DenseMemory(H, jnp.int32(MEASURED))
-
-        return when(complete, measured, memory)
+        return select(complete, DenseMemory(gram(steps.T), jnp.int32(MEASURED)), memory)
 
     def restart(self, memory: DenseMemory, diagonal: Array) -> DenseMemory:
         return DenseMemory(jnp.diag(diagonal), jnp.int32(0))
@@ -119,7 +117,7 @@ class QuasiNewton(Method):
     def hess_inv(self, memory: DenseMemory) -> Array:
         return memory.H
 
-    def _rescaling(self, age: Array, n: int, gamma: Array, sBs_over_sy: Array) -> Array:
+    def _rescaling(self, age: Array, n: int, shortfall: Array) -> Array:
         """The factor for H before an update, while much of H is still the solver's guess.
 
         The first step sees mostly the stiffest direction. Fitting H to it suits a well-scaled
@@ -127,9 +125,9 @@ class QuasiNewton(Method):
         mend a small H slowly. So the factor errs high, and a young H grows whenever a step
         falls well short. Growing for ever would cost the superlinear finish.
         """
-        young = age.astype(gamma.dtype) * self._self_correction() <= 2 * n + 2
-        later = jnp.where(young & (sBs_over_sy > 1.5), sBs_over_sy, 1)
-        return jnp.where((age == 0) & (gamma > 0), 3 * gamma, later)
+        young = age.astype(shortfall.dtype) * self._self_correction() <= 2 * n + 2
+        later = jnp.where(young & (shortfall > 1.5), shortfall, 1)
+        return jnp.where((age == 0) & (shortfall > 0), 3 * shortfall, later)
 
     def _self_correction(self) -> Any:
         """How fast the update mends a small H by itself, from 0 (DFP) to 1 (BFGS)."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jqn.common.numerics import divide, dot, epsilon, norm, root
 
@@ -40,10 +40,10 @@ def bfgs(H: Array, s: Array, y: Array, Hy: Array) -> Array:
     every rescaling would grow it.
     """
     sy, yHy = dot(s, y), dot(y, Hy)
-    per_sy = jnp.where(has_curvature(s, y), divide(1, sy), 0)
-    h = yHy * per_sy
-    u, size = root(per_sy) * s, jnp.sqrt(1 + jnp.abs(h))
-    q = root(per_sy) / size * Hy
-    p = size * u - q
+    unit = jnp.where(has_curvature(s, y), root(divide(1, sy)), 0)
+    h = yHy * unit * unit
+    u, shrink = unit * s, lax.rsqrt(1 + jnp.abs(h))
+    q = unit * shrink * Hy
+    p = (1 + jnp.abs(h)) * shrink * u - q
     # The last term is 0 unless H is indefinite.
     return H - jnp.outer(q, q) + jnp.outer(p, p) + (h - jnp.abs(h)) * jnp.outer(u, u)

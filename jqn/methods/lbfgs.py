@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqn.common.linalg import combine
 from jqn.common.numerics import divide, dot, epsilon, when
 from jqn.common.settings import require_count, settings
 from jqn.methods.base import Method, Site, Step
@@ -62,9 +63,9 @@ class LBFGS(Method):
 
     def direction(self, memory: LimitedMemory, site: Site) -> Array:
         coefficients = dot(memory.inverse, dot(memory.s, site.grad))
-        rest = memory.scale * memory.diagonal * (_combine(coefficients, memory.y) - site.grad)
+        rest = memory.scale * memory.diagonal * (combine(coefficients, memory.y, 32) - site.grad)
         coefficients = dot(memory.sy * coefficients + dot(memory.y, rest), memory.inverse)
-        return rest - _combine(coefficients, memory.s)
+        return rest - combine(coefficients, memory.s, 32)
 
     def learn(self, memory: LimitedMemory, step: Step) -> LimitedMemory:
         sy = dot(step.s, step.y)
@@ -95,10 +96,3 @@ class LBFGS(Method):
             scale=jnp.ones_like(memory.scale),
             given=jnp.array(False),
         )
-
-
-def _combine(coefficients: Array, rows: Array) -> Array:
-    """`coefficients @ rows`. A short sum fuses with its neighbours, and uses every core."""
-    if len(rows) > 32:
-        return dot(coefficients, rows)
-    return sum((coefficients[k] * rows[k] for k in range(1, len(rows))), coefficients[0] * rows[0])

@@ -10,8 +10,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.linalg import inverse_root, lengths_of, solve_definite
-from jqn.common.numerics import divide, dot, epsilon, when
+from jqn.common.linalg import combine, inverse_root
+from jqn.common.numerics import divide, dot, epsilon
 from jqn.common.settings import settings
 from jqn.methods.base import Method, Site, Step
 
@@ -45,52 +45,40 @@ class LevenbergMarquardt(Method):
         return self.init(diagonal, None)
 
     def direction(self, memory: MarquardtMemory, site: Site) -> Array:
-        eps, identity = epsilon(site.x), jnp.eye(site.x.size, dtype=site.x.dtype)
-        lengths = lengths_of(site.jacobian.T)
+        lengths = site.column_norms
         units = jnp.where(lengths > 0, 1 / _scales(memory.scales, lengths), 0)
-        damping = jnp.maximum(memory.damping, 16 * eps**2)
-        W = inverse_root(site.jacobian.T, units, damping)
-        whitened = dot(W, units * site.grad)
-
-        def with_S() -> Array:
-            # In the coordinates where JᵀJ + λD is the identity, so that no digits are lost.
-            free = W * (units > 0)[None, :].astype(units.dtype)
-            solved, pivot = solve_definite(identity + dot(dot(free, memory.S), free.T), whitened)
-            # Near singular, the sum would send the step far out.
-            return jnp.where(pivot > 0.01, solved, whitened)
-
-        step = -dot(when(memory.use_S, with_S, whitened), W)
-        bend = jnp.where(units > 0, memory.bend, 0)
-        return units * _with_geodesic_correction(step, memory.last, dot(dot(W, bend), W))
+        shrink = memory.scales * units
+        S = jnp.where(memory.use_S, shrink[:, None] * memory.S * shrink[None, :], 0)
+        damping = jnp.maximum(memory.damping, 16 * epsilon(site.x) ** 2)
+        W = inverse_root(site.jacobian.T, units, damping, S)
+        step, acceleration = (
+            combine(dot(W, v), W) for v in (-units * site.grad, shrink * memory.bend)
+        )
+        return units * _with_geodesic_correction(step, divide(memory.last, shrink), acceleration)
 
     def learn(self, memory: MarquardtMemory, step: Step) -> MarquardtMemory:
-        before, after = step.before.jacobian.T, step.after.jacobian.T
-        scales = _scales(_scales(memory.scales, lengths_of(before)), lengths_of(after))
-        shrink = divide(memory.scales, scales)
-        S, s, y = (
-            shrink[:, None] * memory.S * shrink[None, :],
-            scales * step.s,
-            divide(step.y, scales),
-        )
-        r, new_r, Js = step.before.residuals, step.after.residuals, dot(step.s, before)
-        slope, Ss = dot(r, Js), dot(S, s)
+        before, after = step.before, step.after
+        scales = _scales(memory.scales, before.column_norms)
+        units, Js = divide(1, scales), combine(step.s, before.jacobian.T)
+        shrink, s, y = memory.scales * units, scales * step.s, units * step.y
+        Ss = shrink * dot(memory.S, shrink * s)
+        z = units * (after.grad - dot(before.jacobian.T, after.residuals))
+        slope, ss, sSs, sy, sz = dot(jnp.stack([units * before.grad, s, Ss, y, z]), s)
 
         gauss_newton = slope + dot(Js, Js) / 2
-        augmented = gauss_newton + dot(s, Ss) / 2
-        change = dot(new_r - r, new_r + r) / 2
+        augmented = gauss_newton + sSs / 2
+        change = after.value - before.value
         # Where rounding hides the change in f, the slopes still show it.
-        hidden = jnp.abs(change) <= 1e3 * epsilon(s) * dot(r, r)
-        change = jnp.where(hidden, slope + dot(s, y) / 2, change)
+        change = jnp.where(
+            jnp.abs(change) <= 2e3 * epsilon(s) * before.value, slope + sy / 2, change
+        )
         gain_ratio = divide(change, jnp.where(memory.use_S, augmented, gauss_newton))
-        damping = _next_damping(memory.damping, gain_ratio, step.sBs, slope, dot(s, s))
-
-        z = divide(dot(after, new_r) - dot(before, new_r), scales)
-        bend = divide(dot(after, dot(step.s, after) - Js), scales)
+        damping = _next_damping(memory.damping, gain_ratio, step.sBs, slope, ss)
         # S must predict clearly better. With no margin, a run along a long valley can crawl.
-        error = jnp.abs(change - augmented)
-        # The sum is twice the error, in one operation fewer than a product.
-        use_S = error + error < jnp.abs(change - gauss_newton)
-        return MarquardtMemory(scales, _secant_update(S, s, y, z, Ss), damping, use_S, s, bend)
+        use_S = 2 * jnp.abs(change - augmented) < jnp.abs(change - gauss_newton)
+        S = _secant_update(shrink[:, None] * memory.S * shrink[None, :], y, z, Ss, (sSs, sy, sz))
+        bend = units * dot(after.jacobian.T, combine(step.s, after.jacobian.T) - Js)
+        return MarquardtMemory(scales, S, damping, use_S, s, bend)
 
 
 def _scales(old: Array, lengths: Array) -> Array:
@@ -115,23 +103,22 @@ def _with_geodesic_correction(step: Array, last: Array, acceleration: Array) -> 
 
 def _next_damping(damping: Array, gain_ratio: Array, sBs: Array, slope: Array, ss: Array) -> Array:
     """λ after a step whose change in f was `gain_ratio` times what the model said."""
-    # The search took this fraction of the step, along which the model had this curvature.
-    fraction, curvature = jnp.where(sBs > 0, divide(sBs, -slope), 1), divide(sBs, ss)
-    fraction = jnp.where(gain_ratio < 0.25, jnp.minimum(fraction, 0.5), fraction)
+    # The search took the fraction sBs/fall of the step. If the gain ratio is below ¼, count the
+    # step as at least halved. A projected step, whose sBs is 0, shows no fraction.
+    fall = jnp.where(sBs > 0, -slope, 0)
+    fall = jnp.where(gain_ratio < 0.25, jnp.maximum(fall, 2 * sBs), fall)
     # That much more curvature would have made the step as short as it proved to be.
-    raised = damping + curvature * (divide(1, fraction) - 1)
-    return jnp.where(fraction < 0.9, raised, reduced_damping(damping, gain_ratio))
-
-
-def reduced_damping(damping: Array, gain_ratio: Array) -> Array:
-    """λ after a whole step: the better the model predicted it, the less."""
+    raised = damping + divide(fall - sBs, ss)
     reduced = jnp.where(jnp.abs(gain_ratio - 1) < 0.05, damping / 30, damping / 5)
-    return jnp.where(gain_ratio > 0.5, reduced, damping)
+    return jnp.where(sBs < 0.9 * fall, raised, jnp.where(gain_ratio > 0.5, reduced, damping))
 
 
-def _secant_update(S: Array, s: Array, y: Array, z: Array, Ss: Array) -> Array:
-    """`S + (wyᵀ + ywᵀ)/yᵀs − (wᵀs)·yyᵀ/(yᵀs)²` with `w = z − Ss`, after S is shrunk to size."""
-    sz, sSs, ys = jnp.abs(dot(s, z)), jnp.abs(dot(s, Ss)), dot(y, s)
-    size = jnp.where(sz < sSs, divide(sz, sSs), 1)
-    w, u = z - size * Ss, jnp.where(ys > 0, divide(y, ys), 0)
-    return size * S + jnp.outer(w, u) + jnp.outer(u, w) - dot(w, s) * jnp.outer(u, u)
+def _secant_update(S: Array, y: Array, z: Array, Ss: Array, along_s: tuple[Array, ...]) -> Array:
+    """`S + (wyᵀ + ywᵀ)/yᵀs − (wᵀs)·yyᵀ/(yᵀs)²` with `w = z − Ss`, after S is shrunk to size.
+
+    `along_s` has the products of s with Ss, y and z.
+    """
+    sSs, sy, sz = along_s
+    size = jnp.where(jnp.abs(sz) < jnp.abs(sSs), jnp.abs(divide(sz, sSs)), 1)
+    w, u = z - size * Ss, jnp.where(sy > 0, divide(y, sy), 0)
+    return size * S + jnp.outer(w, u) + jnp.outer(u, w) - (sz - size * sSs) * jnp.outer(u, u)

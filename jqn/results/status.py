@@ -55,7 +55,7 @@ _MESSAGES = {
     Status.LINE_SEARCH_FAILED: (
         "The line search found no lower point, though the gradient is not small. x may be a "
         "minimum on a kink, as of abs or max. If f is smooth, look for a jump, NaNs nearby or a "
-        "wrong gradient."
+        "wrong gradient. With verify=False, rounding may also have put the tolerance out of reach."
     ),
     Status.NONFINITE_START: (
         "x0, or a value or gradient there, is not finite. Start where each function is smooth, "
@@ -66,7 +66,8 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: "A lower bound or side exceeds its upper one, or is NaN. Correct it.",
     Status.ILL_CONDITIONED: (
         "Rounding hides the way to a lower point: the valley is too thin, an unknown too far from "
-        "0, or the start on a plateau. Centre and scale the data, start closer, or use float64."
+        "0, the start on a plateau, or f below the dtype's range: float32 ends at 1e-38, the "
+        "square of 1e-19. Centre and scale the data, start closer, or use float64."
     ),
     Status.NO_MINIMUM: (
         "The objective has no finite minimum: it falls toward 0 as the unknowns grow, as a "

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn.common.numerics import divide, epsilon, root, select, when
+from jqn.common.numerics import divide, epsilon, root, select
 from jqn.common.settings import is_traced, require, settings
 from jqn.searches.base import LineSearch, Trial
 
@@ -92,7 +92,7 @@ def _zoom(bracket: Bracket, trial: Trial, c1: Any, c2: Any) -> tuple[Array, Arra
     # A trial above an earlier one has crossed a minimiser, even if it meets both conditions.
     too_long = ~trial.falls_by(c1) | (trial.change > bracket.lo.change + trial.noise)
     accept = ~too_long & (jnp.abs(trial.slope) <= -c2 * trial.slope0)
-    return accept, *when(~accept, lambda: _narrow(bracket, trial, too_long), (trial.step, bracket))
+    return accept, *_narrow(bracket, trial, too_long)
 
 
 def _narrow(bracket: Bracket, trial: Trial, too_long: Array) -> tuple[Array, Bracket]:

@@ -1,4 +1,8 @@
-"""The geometry of a box: the active set, and the projected path of a step."""
+"""The geometry of a box: the active set, the projected path of a step, and orthants.
+
+An L1 penalty is linear within one orthant. So each step sees a smooth problem in a box, and an
+unknown that meets 0 stops exactly there (Andrew and Gao, 2007).
+"""
 
 from typing import NamedTuple
 
@@ -24,13 +28,13 @@ class Box(NamedTuple):
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
 
     def blocks(self, x: Array, direction: Array) -> Array:
-        """Which unknowns are fixed, or lie on a bound that `direction` would cross."""
-        below, above = x <= self.lower, x >= self.upper
-        return (below & (direction < 0)) | (above & (direction > 0)) | (below & above)
+        """Which unknowns lie on a bound that `direction` would cross."""
+        bound = self._ahead(direction)
+        return ((direction < 0) & (x <= bound)) | ((direction > 0) & (x >= bound))
 
     def active_set(self, x: Array, grad: Array) -> Array:
         """Which unknowns are fixed, or pressed against a bound by the gradient."""
-        return self.blocks(x, -grad)
+        return self.blocks(x, -grad) | (self.lower == self.upper)
 
     def breakpoints(self, x: Array, direction: Array) -> Array:
         """The step at which each unknown meets its bound; the largest float if it never does."""
@@ -51,3 +55,13 @@ class Box(NamedTuple):
 def projected_gradient(box: Box | None, x: Array, grad: Array) -> Array:
     """`grad`, with 0 in the active set."""
     return grad if box is None else jnp.where(box.active_set(x, grad), 0, grad)
+
+
+def orthant_box(signs: Array, weights: Array, box: Box | None) -> Box:
+    """The part of `box` in which each penalised unknown keeps its sign."""
+    far = jnp.full_like(weights, jnp.inf)
+    lower, upper = box or (-far, far)
+    return Box(
+        jnp.where((weights > 0) & (signs >= 0) & (lower < 0), 0, lower),
+        jnp.where((weights > 0) & (signs <= 0) & (upper > 0), 0, upper),
+    )

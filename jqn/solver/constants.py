@@ -4,9 +4,9 @@ All but DIVERGENCE are free of units: each compares two values of one kind.
 `rounding.py` has those that follow from the dtype. The suites are those of docs/benchmarks.md.
 """
 
-# The first step moves an unknown by at most FIRST_STEP·max|x₀|, unless x₀ = 0 or a finite box shows
-# the scale. At 1 it would take a lone unknown exactly to 0.
-# From 0.25 to 0.4, BFGS solves 53 or 54 of NIST's 54 runs.
+# The first step moves an unknown by at most FIRST_STEP·max(|x₀|, ½·the largest |x₀|), unless x₀ = 0
+# or a finite box shows the scale. At 1 it would take a lone unknown exactly to 0. With one size for
+# all, the small unknowns overtake the large ones, and DFP solves 48 of NIST's 54 runs, not 53.
 FIRST_STEP = 0.4
 
 # A search ends after MAX_TRIALS: enough halvings to cross the 52 bits of a float64.
@@ -16,8 +16,9 @@ MAX_TRIALS = 60
 # that long where f holds a large constant, as in 10⁶ plus Rosenbrock's function in float32.
 PATIENCE = 20
 
-# A method that keeps no matrix is also checked after every CHECK_EVERY·(n + 10) steps, which adds
-# at most 5%. Without Newton's steps, L-BFGS ends 79 of 80 unscaled classifiers at `maxiter`.
+# With no tolerance and no `hess_inv0`, a descent is also checked after every CHECK_EVERY·(n + 10)
+# steps, which adds at most 5%. A method whose H is far too small crawls without ever stalling, and
+# the measured curvature mends that. L-BFGS needs it on unscaled classifiers.
 CHECK_EVERY = 20
 
 # A step is measured against max(|x|, TYPICAL_FRACTION·the largest |x| so far), so that an unknown
@@ -49,16 +50,14 @@ DIVERGENCE = 1e15
 # f has a minimum at all. For larger f, a squared hinge loss would pass for such a tail.
 TAIL_STEPS, TAIL_DEPTH = 4, 1e-4
 
-# A check measures every direction if n ≤ ALWAYS_COMPLETE, and never if n > MOST_COMPLETE, since
-# that takes n products and 2n² numbers. Otherwise it takes one direction for each
-# EVALUATIONS_PER_DIRECTION of the run so far, from FEWEST_DIRECTIONS to MOST_COMPLETE of them. So
-# it adds about a sixth to a run.
-ALWAYS_COMPLETE, MOST_COMPLETE = 12, 64
-FEWEST_DIRECTIONS, EVALUATIONS_PER_DIRECTION = 4, 6
+# A check measures every direction if n ≤ MOST_COMPLETE, which takes n products and 2n² numbers.
+# Otherwise it takes one for each EVALUATIONS_PER_DIRECTION of the run so far, from
+# FEWEST_DIRECTIONS to MOST_COMPLETE of them. So it adds about a sixth to a run.
+MOST_COMPLETE, FEWEST_DIRECTIONS, EVALUATIONS_PER_DIRECTION = 64, 4, 6
 
-# A fit is easy for at most EASY_EVALUATIONS (the fits suite takes 6 to 9), and while each pivot of
-# JᵀJ, scaled to a unit diagonal, is over EASY_PIVOT: float32 then keeps three digits of a step.
-EASY_EVALUATIONS, EASY_PIVOT = 16, 1e-4
+# A check tries every way to hold or release up to MOST_DEGENERATE degenerate constraints, which
+# takes 2⁵ measurements. Any more are held and released in that many groups.
+MOST_DEGENERATE = 5
 
-# A probe bisects at most PROBE_TRIALS times, which finds a plateau's edge to 1/500 of the way.
+# A probe tries at most PROBE_TRIALS steps, which finds a plateau's edge to 1/500 of the way.
 PROBE_TRIALS = 10

@@ -1,8 +1,9 @@
 """Measure the curvature at a point, one conjugate direction at a time.
 
 This is Gram–Schmidt in the Hessian's inner product (Nocedal and Wright, 2006, section 5.1). From
-the coordinate axes it is a complete factorisation of the Hessian. From preconditioned residuals it
-is the conjugate gradient method, whose predicted decrease is a lower bound on Newton's.
+a basis of the free directions it is a complete factorisation of the Hessian. From preconditioned
+residuals it is the conjugate gradient method, whose predicted decrease is a lower bound on
+Newton's.
 """
 
 from collections.abc import Callable
@@ -12,124 +13,146 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.linalg import with_row
+from jqn.common.linalg import combine, sums, with_row
 from jqn.common.numerics import ZERO, divide, dot, epsilon, irregular, max_norm
 from jqn.solver.constants import MOST_COMPLETE, NOISE_ULPS
 
-# From a direction to a secant pair: a step s along it, `y = ∇²f·s`, and the evaluations spent.
-Secants = Callable[[Array], tuple[Array, Array, Any]]
+
+class Face(NamedTuple):
+    """The free directions: those along which every active constraint stays active."""
+
+    typical: Array  # the typical x: a positive size for each unknown, such as its extent
+    dimension: Any
+    axis: Callable[[Array], Array]  # vector k of a basis
+    project: Callable[[Array], Array]  # the part of a gradient that acts along the face
+
+
+def coordinate_face(typical: Array, free: Array | None) -> Face:
+    """The face on which only the `free` unknowns move, or all if None."""
+    if free is None:
+        places = lax.iota(np.int32, typical.size)
+        return Face(
+            typical, typical.size, lambda k: jnp.where(places == k, typical, 0), lambda g: g
+        )
+    rank = running_count(free)
+    return Face(
+        typical,
+        rank[-1],
+        lambda k: jnp.where((rank == k + 1) & free, typical, 0),
+        lambda g: jnp.where(free, g, 0),
+    )
+
+
+def running_count(marks: Array) -> Array:
+    """`cumsum`, which for a short vector compiles faster as one sum over a triangle."""
+    if marks.size > 32:
+        return jnp.cumsum(marks, dtype=np.int32)
+    return jnp.sum(jnp.tri(marks.size, dtype=bool) & marks[None, :], axis=1, dtype=np.int32)
 
 
 class Curvature(NamedTuple):
     """What the directions measured so far show."""
 
-    steps: Array  # conjugate rows s, with sᵀy = 1 where the curvature is positive
-    changes: Array  # their rows y; 0 where it is not
-    positive: Array  # for each row
-    weak: Array  # for each row, whether f rises by no more than its error over a typical x
+    steps: Array  # conjugate rows s that lead downhill, with sᵀy = 1 where that is positive
+    changes: Array  # their rows y = ∇²f·s; 0 for a row without positive curvature
+    # For each row, sᵀy at the length of a typical x: 0 if that is rounding error, and ∞ until it is
+    # measured. A direction is weak if this is at most the error of f.
+    sy: Array
     newton: Array  # Newton's step within these directions
-    decrease: Array  # that it predicts: half the squared Newton decrement
     diagonal: Array  # of the Hessian within these directions, in units of the typical x
-    residual: Array  # the gradient that is predicted after that step
-    preconditioner: Array  # a rough inverse of the Hessian's diagonal, from the first direction
-    directions: Array  # measured so far
-    nfev: Array
+    count: Array  # of the directions measured so far
+    # Conjugate gradients alone need these: the gradient that is predicted after Newton's step, and
+    # a rough inverse of the Hessian's diagonal.
+    residual: Array
+    preconditioner: Array | None
+
+    @property
+    def positive_steps(self) -> Array:
+        return jnp.where(self.sy[:, None] > 0, self.steps, 0)
 
 
-def blank_curvature(grad: Array) -> Curvature:
-    n = grad.size
+def blank_curvature(grad: Array, face: Face, complete: bool) -> Curvature:
+    n, zeros = grad.size, jnp.zeros_like(grad)
     # Conjugate gradients need one row. A few more cost little, unless the rows are long.
-    capacity = n if n <= MOST_COMPLETE else int(np.clip(2**15 // n, 1, 8))
-    rows, marks = jnp.zeros((capacity, n), grad.dtype), jnp.zeros(capacity, bool)
-    vector, zero, none = jnp.zeros_like(grad), jnp.zeros((), grad.dtype), ZERO
-    return Curvature(rows, rows, marks, marks, vector, zero, vector, grad, vector, none, none)
+    capacity = n if complete or n <= MOST_COMPLETE else int(np.clip(2**15 // n, 1, 8))
+    rows, sy = jnp.zeros((capacity, n), grad.dtype), jnp.full(capacity, jnp.inf, grad.dtype)
+    partial = (grad, None) if complete else (face.project(grad), zeros)
+    return Curvature(rows, rows, sy, zeros, zeros, ZERO, *partial)
 
 
-def measure_curvature(
-    secants: Secants,
-    grad: Array,
-    typical: Array,
-    noise: Array,
-    directions: Array | None,
-    budget: Array,
-) -> Curvature:
-    """Measure along that many `directions`, or all if None, within a `budget` of evaluations.
-
-    `typical` has a size for each unknown, which is 0 for those to leave out. `noise` is the error
-    of f.
-    """
-    free = typical > 0
-    unknowns = jnp.sum(free, dtype=np.int32)
-    wanted = unknowns if directions is None else jnp.minimum(directions, unknowns)
-    rank = jnp.cumsum(free, dtype=np.int32)
-    blank = blank_curvature(grad)
-    last_row = len(blank.steps) - 1
-
-    def seed_of(found: Curvature) -> Array:
-        axis = jnp.where(rank == found.directions + 1, typical, 0)
-        if directions is None:
-            return axis
-        partial = _partial_seed(found, grad, typical)
-        return (
-            partial if grad.size > MOST_COMPLETE else jnp.where(wanted == unknowns, axis, partial)
-        )
-
-    def add_direction(found: Curvature) -> Curvature:
-        S, Y, seed = found.steps, found.changes, seed_of(found)
-        s = seed - dot(dot(Y, seed), S)
-        s, y, spent = secants(divide(s, max_norm(divide(s, typical))))
-        y = jnp.where(free & jnp.isfinite(y), y, 0)
-        preconditioner = found.preconditioner
-        if directions is not None:
-            preconditioner = jnp.where(found.directions == 0, jnp.abs(divide(s, y)), preconditioner)
-        rounding = NOISE_ULPS * epsilon(grad) * dot(jnp.abs(s), jnp.abs(y))
-        # y shows how far s was from conjugate. A second projection squares that error, which
-        # resolves in float32 a condition number that forming the Hessian would lose.
-        overlaps = jnp.where(found.positive, dot(S, y), 0)
-        s, y = s - dot(overlaps, S), y - dot(overlaps, Y)
-        sy, slope = dot(s, y), dot(s, found.residual)
-        positive = sy > rounding
-        # Negative curvature counts as positive, so that the step leads downhill. Without any,
-        # a visible slope is followed for one typical x.
-        linear = jnp.where(jnp.abs(slope) > noise, jnp.sign(slope), 0)
-        length = -jnp.where(jnp.abs(sy) > rounding, slope / jnp.abs(sy), linear)
-        unit = lax.rsqrt(jnp.where(positive, sy, 1))
-        y = jnp.where(positive, y, 0)
-        # Conjugate gradients need only the latest direction, so they reuse the last row.
-        row = jnp.minimum(found.directions, last_row)
-        return Curvature(
-            steps=with_row(S, row, unit * s),
-            changes=with_row(Y, row, unit * y),
-            positive=with_row(found.positive, row, positive),
-            weak=with_row(found.weak, row, (~positive | (sy <= noise)) & jnp.any(s != 0)),
-            newton=found.newton + length * s,
-            decrease=found.decrease - length * slope / 2,
-            diagonal=found.diagonal + (unit * y * typical) ** 2,
-            residual=found.residual + length * y,
-            preconditioner=preconditioner,
-            directions=found.directions + 1,
-            nfev=found.nfev + spent,
-        )
-
-    def goes_on(found: Curvature) -> Array:
-        return (found.directions < wanted) & (found.nfev < budget) & ~found.weak[last_row]
-
-    return lax.while_loop(goes_on, add_direction, blank)
+def next_direction(found: Curvature, face: Face, wanted: Any) -> Array:
+    """The next of `wanted` directions: conjugate to the others, and as long as a typical x."""
+    seed = face.axis(found.count)
+    if found.preconditioner is not None:
+        partial = _partial_seed(found, found.preconditioner, face.project(face.typical))
+        holds_all = len(found.steps) == seed.size
+        seed = jnp.where(wanted == face.dimension, seed, partial) if holds_all else partial
+    return at_typical_length(seed - combine(dot(found.changes, seed), found.steps), face.typical)
 
 
-def _partial_seed(found: Curvature, grad: Array, typical: Array) -> Array:
+def at_typical_length(s: Array, typical: Array) -> Array:
+    return divide(s, max_norm(s / typical))
+
+
+def add_direction(found: Curvature, face: Face, s: Array, y: Array, noise: Array) -> Curvature:
+    """Take in the Hessian's product `y` with the next direction `s`. `noise` is the error of f."""
+    S, Y, preconditioner = found.steps, found.changes, found.preconditioner
+    y = face.project(jnp.where(jnp.isfinite(y), y, 0))
+    # The terms of |s|ᵀ|y| and of Σ ∇²fᵢᵢ·sᵢ², which bound the rounding error of sᵀy.
+    terms = jnp.abs(s * y), found.diagonal * (s / face.typical) ** 2
+    if preconditioner is not None:
+        preconditioner = jnp.where(found.count == 0, jnp.abs(divide(s, y)), preconditioner)
+    # y shows how far s was from conjugate. A second projection squares that error, which
+    # resolves in float32 a condition number that forming the Hessian would lose.
+    overlaps, curved = dot(S, y), found.sy > 0
+    excess = jnp.where(curved, overlaps, 0)
+    s, y = s - combine(excess, S), y - combine(excess, Y)
+    slopes = s * found.residual
+    sy, slope, slope_size, size, uncancelled = sums(s * y, slopes, jnp.abs(slopes), *terms)
+    # Along a ridge of minima, the terms of sᵀy cancel to their rounding error. So do those of a
+    # thin valley, but there f still rises visibly.
+    eps = epsilon(y)
+    sy = _beyond(NOISE_ULPS * eps * size + jnp.minimum(eps * uncancelled, noise), sy)
+    slope = _beyond(2 * eps * slope_size, slope)
+    unit = lax.rsqrt(jnp.where(sy == 0, 1, jnp.abs(sy)))
+    unit = jnp.where(slope > 0, -unit, unit)
+    # Negative curvature counts as positive, so that the step leads downhill. Without any, a
+    # visible slope is followed for one typical x.
+    length = jnp.where(sy == 0, jnp.where(jnp.abs(slope) > noise, unit, 0), -slope * unit * unit)
+    scale = jnp.where(sy > 0, unit, 0)
+    # Rows without curvature become conjugate to this one too, which shows the saddle in a·b + b².
+    S -= jnp.outer(jnp.where(curved, 0, overlaps * scale), scale * s)
+    # Conjugate gradients need only the latest direction, so they reuse the last row.
+    row, residual = jnp.minimum(found.count, len(S) - 1), found.residual
+    if preconditioner is not None:
+        residual += jnp.where(sy > 0, length * y, 0)
+        sy = jnp.where(jnp.any(s != 0), sy, jnp.inf)
+    return Curvature(
+        steps=with_row(S, row, unit * s),
+        changes=with_row(Y, row, scale * y),
+        sy=with_row(found.sy, row, sy),
+        newton=found.newton + length * s,
+        diagonal=found.diagonal + (scale * y * face.typical) ** 2,
+        count=found.count + 1,
+        residual=residual,
+        preconditioner=preconditioner,
+    )
+
+
+def _beyond(rounding: Array, value: Array) -> Array:
+    return jnp.where(jnp.abs(value) > rounding, value, 0)
+
+
+def _partial_seed(found: Curvature, preconditioner: Array, typical: Array) -> Array:
     """First a direction in all unknowns, which shows the scale of each. Then the axis that seems
     flattest, where a plateau or a saddle would be. Then preconditioned residuals."""
-    everywhere = typical * irregular(grad) * jnp.where(grad > 0, -1, 1).astype(grad.dtype)
+    residual = found.residual
+    everywhere = irregular(residual) * jnp.where(residual > 0, -typical, typical)
     if len(found.steps) == 1:
-        return jnp.where(found.directions == 0, everywhere, found.preconditioner * found.residual)
-    curvatures = jnp.where(typical > 0, divide(typical, found.preconditioner) * typical, jnp.inf)
-    flattest = jnp.where(
-        lax.iota(np.int32, grad.size) == lax.argmin(curvatures, 0, np.int32), typical, 0
-    )
+        return jnp.where(found.count == 0, everywhere, preconditioner * residual)
+    curvatures = jnp.where(typical > 0, divide(typical, preconditioner) * typical, jnp.inf)
+    places = lax.iota(np.int32, typical.size)
+    flattest = jnp.where(places == lax.argmin(curvatures, 0, np.int32), typical, 0)
     return lax.select_n(
-        jnp.minimum(found.directions, 2),
-        everywhere,
-        flattest,
-        found.preconditioner * found.residual,
+        jnp.minimum(found.count, 2), everywhere, flattest, preconditioner * residual
     )

@@ -6,42 +6,35 @@ would wait for the slowest search. A descent ends when it meets a tolerance or a
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jqn.common.numerics import (
     FALSE,
     ZERO,
     divide,
-    dot,
+    either,
     max_norm,
     norm,
     select,
     when,
-    when_with_data,
+    zeros_of,
 )
 from jqn.methods import Step
 from jqn.results.history import empty_history, record
-from jqn.results.status import Status
 from jqn.searches import Trial
+from jqn.solver import decision
 from jqn.solver import line as lines
 from jqn.solver.box import projected_gradient
-from jqn.solver.constants import CHECK_EVERY, DIVERGENCE, PATIENCE, TAIL_DEPTH
-from jqn.solver.direction import descent_direction, site_at
-from jqn.solver.orthants import seen_from
-from jqn.solver.parts import Descent, Solver, first_status, inside_box
-from jqn.solver.point import Point
-from jqn.solver.rounding import relative_step
-from jqn.solver.scaling import first_diagonal
-from jqn.solver.tolerances import tolerances_met, within_limits
+from jqn.solver.direction import descent_direction, first_diagonal, relative_effects, site_at
+from jqn.solver.parts import Descent, Line, Point, Solver
 
 
 def start(solver: Solver, x: Array, output: Point) -> Descent:
     """The state whose first pass evaluates `x`. `output` has the shapes of an evaluation."""
-    x, status = inside_box(solver.box, x)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), output)
+    x, status = decision.inside_box(solver.box, x)
+    blank = zeros_of(output)
     if solver.l1 is not None:
         blank = blank._replace(orthant=jnp.sign(x))
     zero, nan, none = blank.value, x.dtype.type(np.nan), ZERO
@@ -52,12 +45,13 @@ def start(solver: Solver, x: Array, output: Point) -> Descent:
         reset=FALSE | (solver.hess_inv0 is None),
         extent=blank.x,
         radius=1 + jnp.sum(jnp.abs(x)),
-        on_plateau=jnp.zeros(x.shape, bool),
+        first_effects=blank.x,
         relative_noise=x.dtype.type(solver.precision.least_noise),
+        start_value=nan,
         first_value=nan,
         last_low=x.dtype.type(np.inf),
         idle=none,
-        tail=none,
+        tail=none if solver.verify else None,
         nit=none,
         nfev=none,
         stalled=FALSE,
@@ -72,113 +66,102 @@ def one_pass(solver: Solver, state: Descent) -> Descent:
 
 def next_point(solver: Solver, state: Descent) -> Array:
     """Where to evaluate. A run that waits in a batch is evaluated too, so it stays put."""
-    x = state.point.x
-    return jnp.where(state.descending, state.line.trial_point(x, solver.at(state.point).box), x)
+    x, box = state.point.x, solver.at(state.point).box
+    return jnp.where(state.descending, lines.trial_point(state.line, x, box), x)
 
 
 def advance(solver: Solver, state: Descent, new: Point) -> Descent:
     """Take in the evaluation at `next_point`. A run that is not descending keeps its result."""
-    descending, line, old = state.descending, state.line, state.point
+    line, old, box = state.line, state.point, solver.at(state.point).box
+    descending = state.descending
     nfev = state.nfev + descending.astype(np.int32)
-    noise = state.relative_noise * jnp.abs(old.value)
-    box = solver.at(old).box
-    trial = lines.measure(line, old, seen_from(old, new, solver.l1), box, noise, state.last_low)
-    accepted, step, search = solver.search.judge(line.search, trial)
-    step = jnp.asarray(step, trial.step.dtype)
+    slopes = lines.slopes(line, old, new.seen_from(old, solver.l1), box)
+    trial = lines.as_trial(state, new.value, *slopes)
+    accepted = solver.search.judge(line.search, trial)[0]
     if box is not None:
-        accepted |= lines.ends_projected_search(line, trial, step)
+        accepted |= lines.ends_projected_search(line, trial)
     any_decrease = (line.is_last_trial | (nfev >= solver.maxfev)) & (trial.change < 0)
-    accepted = descending & (accepted | any_decrease | (line.step == 0))
+    accepted = (accepted & ~_is_short_trial(solver, state)) | any_decrease | (line.step == 0)
+    accepted &= descending
 
-    def rejected() -> tuple[lines.Line, Array]:
-        out_of_budget = nfev + 1 >= solver.maxfev
-        return lines.after_rejection(
-            line._replace(search=search), trial, step, old.x, out_of_budget
-        )
-
-    retry, stalled = when(descending & ~accepted, rejected, (line, state.stalled))
-    at_new, continues = solver.at(new), (line.step > 0) & ~state.reset
-    # Inside the conditional around `_accept`, this update makes XLA copy L-BFGS's stored steps.
-    memory = when(accepted & continues, lambda: _updated_memory(at_new, state, new), state.memory)
-    state = state._replace(memory=memory)
-    after = state._replace(line=retry, stalled=stalled)
-    after = when_with_data(accepted, lambda: _accept(at_new, state, new, trial, continues), after)
-    return within_limits(solver, state, after._replace(nfev=nfev))
+    at_new, learns = solver.at(new), accepted & (line.step > 0) & ~state.reset
+    # Kept outside the conditional around `_accept`, where XLA would copy L-BFGS's stored steps.
+    memory = when(learns, lambda: _updated_memory(at_new, state, new), state.memory)
+    state = state._replace(memory=memory, nfev=nfev)
+    after = either(
+        accepted,
+        lambda: _accept(at_new, state, new, lines.as_trial(state, new.value, *slopes)),
+        lambda: _reject(solver, state, lines.as_trial(state, new.value, *slopes), descending),
+    )
+    return decision.within_limits(solver, state, after)
 
 
-def _accept(solver: Solver, state: Descent, new: Point, trial: Trial, continues: Array) -> Descent:
-    """Move to `new`, and open the next line.
+def _reject(solver: Solver, state: Descent, trial: Trial, descending: Array) -> Descent:
+    """Name the next trial, or stall if the search has failed."""
+    _, step, search = solver.search.judge(state.line.search, trial)
+    step, out_of_budget = jnp.asarray(step, trial.step.dtype), state.nfev + 1 >= solver.maxfev
+    line = state.line._replace(search=search)
+    line = lines.after_rejection(line, trial, step, state.point.x, out_of_budget)
+    short = _is_short_trial(solver, state)
+    line = select(short, lines.after_short_trial(state.line, trial, solver.precision.near), line)
+    line = select(descending, line, state.line)
+    return state._replace(
+        line=select(descending, lines.counted(line), line),
+        reset=state.reset & ~(short & descending),
+        stalled=state.stalled | (line.step == 0) | state.line.is_last_trial,
+    )
 
-    If the method `continues`, its memory already holds the step to `new`.
+
+def _is_short_trial(solver: Solver, state: Descent) -> Any:
+    return _begins_with_short_trial(solver) & state.reset & ~state.line.is_last_trial
+
+
+def _begins_with_short_trial(solver: Solver) -> bool:
+    """Whether a restart begins with a trial that only measures the curvature along its line.
+
+    The first step is as large as the unknowns, however small the gradient. From a start at a
+    minimum, it would often land in another well. A Jacobian shows the curvature already, and with
+    `hess_inv0` the steps are the textbook's.
     """
+    return solver.hess_inv0 is None and not solver.method.needs_jacobian
+
+
+def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent:
+    """Move to `new`, and open the next line. The memory already holds the step to `new`."""
     moved = state.line.step > 0
     nit = state.nit + moved.astype(np.int32)
-    grad = projected_gradient(solver.box, new.x, new.grad)
-    memory = when(
-        state.reset,
-        lambda: solver.method.restart(state.memory, first_diagonal(new.x, grad, solver.box)),
-        state.memory,
-    )
-    line = _next_line(solver, memory, new, trial, continues)
+    grad, largest = projected_gradient(solver.box, new.x, new.grad), max_norm(new.x)
+
+    def first_effects() -> Array:
+        return jnp.where(state.nfev == 1, relative_effects(new.x, new.grad), state.first_effects)
+
+    def restart() -> tuple[Any, Array]:
+        diagonal = first_diagonal(new.x, largest, new.grad, solver.box)
+        return solver.method.restart(state.memory, diagonal), first_effects()
+
+    # Most runs restart at their first point, which spares the other steps that work.
+    effects = state.first_effects if solver.hess_inv0 is None else first_effects()
+    memory, effects = when(state.reset, restart, (state.memory, effects))
+    line = _next_line(solver, memory, new, trial, continues=moved & ~state.reset)
+    reset = state.reset if _begins_with_short_trial(solver) else FALSE
+    line = line._replace(step=jnp.where(reset, solver.precision.near * line.step, line.step))
     history = state.history
     if history is not None:
-        fresh = moved | (state.nfev == 0)
+        fresh = moved | (state.nfev == 1)
         history = record(history, fresh, nit, new.x, new.value, norm(grad), trial.step)
-
-    extent = jnp.maximum(state.extent, jnp.abs(new.x))
-    first_value = jnp.where(moved, state.first_value, new.value)
-    noise = state.relative_noise * jnp.abs(new.value)
-    # Toward a singular minimum of 0, f falls by a steady factor for ever. The last term ends that.
-    fell = ~moved | (
-        new.value < state.last_low - noise - solver.precision.eps**2 * jnp.abs(first_value)
-    )
-    last_low, idle = select(
-        fell, (jnp.minimum(new.value, state.last_low), ZERO), (state.last_low, state.idle + 1)
-    )
-
-    # The predicted decrease must be small too: where |x| is huge, a short step can lower f much.
-    near = solver.precision.near if solver.by_default else solver.precision.eps
-    short = relative_step(line.direction, new.x, extent) <= near
-    small_decrease = -line.slope0 <= near * jnp.abs(first_value - new.value) + noise
-    stalled = (moved & short & small_decrease) | ~(line.slope0 < 0) | (idle >= PATIENCE)
-    stalled |= state.line.is_last_trial & ~fell
-    if _needs_periodic_check(solver, memory):
-        stalled |= moved & (nit % (CHECK_EVERY * (new.x.size + 10)) == 0)
-
-    tests = [
-        (
-            ~jnp.isfinite(new.value + dot(new.grad, state.line.direction) + state.radius),
-            Status.NONFINITE_START,
-        ),
-        (moved & _diverges(new, state.radius), Status.UNBOUNDED),
-        *tolerances_met(solver, state, new, grad),
-    ]
-    return state._replace(
+    after = state._replace(
         point=new,
         line=line,
         memory=memory,
-        reset=FALSE,
-        extent=extent,
-        on_plateau=when(
-            state.last_low == np.inf,
-            lambda: _on_plateau(new, solver.precision.eps),
-            state.on_plateau,
-        ),
-        first_value=first_value,
-        last_low=last_low,
-        idle=idle,
-        tail=_tail_steps(state.tail, new, first_value),
+        reset=reset,
+        extent=jnp.maximum(state.extent, jnp.abs(new.x)),
+        first_effects=effects,
+        start_value=jnp.where(state.nfev == 1, new.value, state.start_value),
+        first_value=jnp.where(moved, state.first_value, new.value),
         nit=nit,
-        stalled=stalled,
-        status=first_status(tests),
         history=history,
     )
-
-
-def _needs_periodic_check(solver: Solver, memory: Any) -> bool:
-    """Whether the method keeps no matrix, so that its steps may stay far too short."""
-    keeps_none = solver.method.hess_inv(memory) is None and not solver.method.needs_jacobian
-    return keeps_none and solver.by_default and solver.hess_inv0 is None
+    return decision.after_step(solver, state, after, grad)
 
 
 def _updated_memory(solver: Solver, state: Descent, new: Point) -> Any:
@@ -187,7 +170,7 @@ def _updated_memory(solver: Solver, state: Descent, new: Point) -> Any:
     # An unknown that had no part in the step is hidden from the method.
     active = None if solver.box is None else line.direction == 0
     before = site_at(solver, old, active)
-    after = site_at(solver, seen_from(old, new, solver.l1), active)
+    after = site_at(solver, new.seen_from(old, solver.l1), active)
     sBs = -line.step * (line.step * line.slope0)
     if solver.box is not None:
         sBs = jnp.where(line.is_projected, 0, sBs)
@@ -195,12 +178,11 @@ def _updated_memory(solver: Solver, state: Descent, new: Point) -> Any:
     return solver.method.learn(state.memory, step)
 
 
-def _next_line(
-    solver: Solver, memory: Any, point: Point, last: Trial, continues: Array
-) -> lines.Line:
+def _next_line(solver: Solver, memory: Any, point: Point, last: Trial, continues: Array) -> Line:
     direction, slope = descent_direction(solver, memory, point)
     # The step that would repeat the last decrease (Nocedal and Wright, 2006, equation 3.60).
-    guess = jnp.where(continues, divide(2 * last.change, slope), 0)
+    # It is capped, since it grows without limit where the last step has hit a minimum.
+    guess = jnp.where(continues, jnp.minimum(divide(2 * last.change, slope), 20 * last.step), 0)
     step = solver.method.first_trial(memory, guess)
     # If sᵀy ≤ 0, try at least twice the last α, since backtracking cannot lengthen a step.
     step = jnp.where(
@@ -208,34 +190,5 @@ def _next_line(
     )
     # A method with no idea of scale begins with a step as large as the unknowns.
     size = max_norm(point.x)
-    step = when(
-        ~(step > 0), lambda: divide(jnp.where(size > 0, size, 1), max_norm(direction)), step
-    )
+    step = jnp.where(step > 0, step, divide(jnp.where(size > 0, size, 1), max_norm(direction)))
     return lines.open_line(point.x, direction, slope, step, solver.search, solver.box)
-
-
-def _diverges(point: Point, radius: Array) -> Array:
-    """Whether x or f has run off, with room left before either overflows."""
-    largest, size = float(jnp.finfo(point.value.dtype).max), max_norm(point.x)
-    # An f that stays positive may just have an unknown in tiny units.
-    far = (size > DIVERGENCE * radius) & ((point.value < 0) | (size > largest**0.6))
-    return far | (point.value < -(largest**0.8))
-
-
-def _on_plateau(point: Point, eps: float) -> Array:
-    effects = jnp.abs(point.x * point.grad)
-    return (effects > 0) & (effects < eps * max_norm(effects))
-
-
-def _tail_steps(count: Array, point: Point, first_value: Array) -> Array:
-    """Count the steps on which f falls as `f₀·exp(−m·x)` does, whose `−gᵀx` is `f·log(f₀/f)`.
-
-    Near a minimum of 0 that slope is far steeper, and near any other minimum it vanishes.
-    """
-
-    def counted() -> Array:
-        ratio = -dot(point.grad, point.x) / (point.value * jnp.log(first_value / point.value))
-        on_tail = (ratio > 0.25) & (ratio < 2)
-        return jnp.where(point.value < 0, 0, count + on_tail.astype(np.int32))
-
-    return when(lax.stop_gradient(point.value < TAIL_DEPTH * first_value), counted, count)

@@ -1,43 +1,14 @@
 """One line search in progress, with the safeguards that every search gets."""
 
-from typing import Any, NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.numerics import FALSE, ZERO, dot, epsilon, select
+from jqn.common.linalg import sums
+from jqn.common.numerics import ZERO, divide, dot, epsilon, select
 from jqn.searches import LineSearch, Trial
 from jqn.solver.box import Box
 from jqn.solver.constants import MAX_TRIALS
-from jqn.solver.point import Point
-
-
-class Line(NamedTuple):
-    """The ray `x + step·direction`, and what its search has found."""
-
-    direction: Array
-    slope0: Array
-    breakpoint: Array | None  # the step at which the ray first meets a bound
-    step: Array  # the next to try; 0 evaluates x itself
-    trials: Array
-    best_step: Array  # of the lowest trial; 0 while none is below x
-    best_change: Array
-    search: Any
-
-    def trial_point(self, x: Array, box: Box | None) -> Array:
-        if box is None:
-            return x + self.step * self.direction
-        return box.follow(x, self.direction, self.step)
-
-    @property
-    def is_projected(self) -> Any:
-        """Whether a bound stops some unknown at the current step."""
-        return FALSE if self.breakpoint is None else self.step >= self.breakpoint
-
-    @property
-    def is_last_trial(self) -> Array:
-        """Whether the search is over, so that any decrease is accepted."""
-        return self.trials >= MAX_TRIALS
+from jqn.solver.parts import Descent, Line, Point
 
 
 def open_line(
@@ -49,41 +20,56 @@ def open_line(
     return Line(direction, slope, first, step, ZERO, zero, zero, search.init(slope))
 
 
-def measure(
-    line: Line, origin: Point, point: Point, box: Box | None, noise: Array, last_low: Array
-) -> Trial:
-    """`point` as the search sees it. No value over `last_low + noise` passes for rounding error."""
+def trial_point(line: Line, x: Array, box: Box | None) -> Array:
     if box is None:
-        slope = dot(point.grad, line.direction)
+        return x + line.step * line.direction
+    return box.follow(x, line.direction, line.step)
+
+
+def after_short_trial(line: Line, trial: Trial, fraction: float) -> Line:
+    """After a trial of that `fraction` of the step: the whole, or Newton's step if shorter."""
+    shrinkage = divide(trial.slope0 - trial.slope, trial.slope0)
+    return line._replace(step=line.step / jnp.maximum(shrinkage, fraction))
+
+
+def slopes(line: Line, origin: Point, point: Point, box: Box | None) -> tuple[Array, Array | None]:
+    """At `point`, the slope along the path; and on a projected one, the trapezoid rule's change."""
+    if box is None:
+        return dot(point.grad, line.direction), None
+    moving = line.step <= box.breakpoints(origin.x, line.direction)
+    trapezoids = (origin.grad + point.grad) * (point.x - origin.x) / 2
+    slope, change = sums(point.grad * jnp.where(moving, line.direction, 0), trapezoids)
+    return slope, change
+
+
+def as_trial(state: Descent, value: Array, slope: Array, by_slopes: Array | None) -> Trial:
+    """An evaluation as the search sees it."""
+    line, change = state.line, value - state.point.value
+    noise = state.relative_noise * jnp.abs(state.point.value)
+    if by_slopes is None:
         by_slopes = line.step * (line.slope0 + slope) / 2
-    else:
-        moving = line.step <= box.breakpoints(origin.x, line.direction)
-        slope = dot(point.grad, jnp.where(moving, line.direction, 0))
-        by_slopes = dot(origin.grad + point.grad, point.x - origin.x) / 2
-    change = point.value - origin.value
     # An entry of the gradient that is not finite shows in the slope.
     finite = jnp.isfinite(change + slope)
     # Where rounding hides the change, the trapezoid rule on the slopes gives it. Armijo's test on
-    # that estimate is the approximate Wolfe condition of Hager and Zhang (2005).
-    hidden = (jnp.abs(change) <= noise) & (point.value <= last_low + noise)
+    # that estimate is the approximate Wolfe condition of Hager and Zhang (2005). The second test
+    # keeps such steps from adding up to a visible rise.
+    hidden = (jnp.abs(change) <= noise) & (value <= state.last_low + noise)
     change = jnp.where(finite, jnp.where(hidden, by_slopes, change), 0)
     return Trial(line.step, change, jnp.where(finite, slope, 0), finite, line.slope0, noise)
 
 
-def ends_projected_search(line: Line, trial: Trial, next_step: Array) -> Array:
+def ends_projected_search(line: Line, trial: Trial) -> Array:
     """A projected path has corners, where no test on the slope can hold. So any new low will do
-    (Bertsekas, 1982), unless the path is still steep and the search wants to go further."""
-    steep = (next_step > trial.step) & (trial.slope < 0.9 * trial.slope0)
+    (Bertsekas, 1982), unless the path is still steep."""
+    steep = trial.slope < 0.9 * trial.slope0
     return line.is_projected & (trial.change < line.best_change) & ~steep
 
 
-def after_rejection(
-    line: Line, trial: Trial, step: Array, x: Array, out_of_budget: Array
-) -> tuple[Line, Array]:
-    """The line with `step` as its next trial, and whether the search has failed.
+def after_rejection(line: Line, trial: Trial, step: Array, x: Array, out_of_budget: Array) -> Line:
+    """The line with `step` as its next trial.
 
     A search that cannot go on, or is `out_of_budget`, returns to its lowest trial. That costs one
-    evaluation, and saves carrying a second gradient.
+    evaluation, and saves carrying a second gradient. If none was below x, that step is 0.
     """
     best_step, best_change = select(
         trial.change < line.best_change,
@@ -91,17 +77,21 @@ def after_rejection(
         (line.best_step, line.best_change),
     )
     found = best_step > 0
-    move = jnp.minimum(jnp.abs(step - trial.step), step) * jnp.abs(line.direction)
-    stuck = ~jnp.any(move > epsilon(x) * jnp.abs(x)) | ~jnp.isfinite(step)
+    # The least change in the step that moves some unknown.
+    least = jnp.min(
+        jnp.where(line.direction == 0, jnp.inf, epsilon(x) * jnp.abs(x / line.direction))
+    )
+    stuck = ~(jnp.minimum(jnp.abs(step - trial.step), step) > least) | (step == jnp.inf)
     if line.breakpoint is not None:
         # The path may rise right after its first breakpoint, so go there without creeping up on it.
         retreat = (trial.step > line.breakpoint) & ~found
         retreat &= (step < line.breakpoint) | (line.trials >= 2) | stuck
         step, stuck = jnp.where(retreat, line.breakpoint, step), stuck & ~retreat
-    trials = line.trials + 1
-    over = stuck | (trials >= MAX_TRIALS) | (out_of_budget & found)
-    step, trials = select(over, (best_step, ZERO + MAX_TRIALS), (step, trials))
-    failed = line.is_last_trial | (over & ~found)
-    return line._replace(
-        step=step, trials=trials, best_step=best_step, best_change=best_change
-    ), failed
+    over = stuck | (line.trials + 1 >= MAX_TRIALS) | (out_of_budget & found)
+    step = jnp.where(over, best_step, step)
+    return line._replace(step=step, best_step=best_step, best_change=best_change)
+
+
+def counted(line: Line) -> Line:
+    """With one more trial behind it. A return to the lowest is the last."""
+    return line._replace(trials=jnp.where(line.step == line.best_step, MAX_TRIALS, line.trials + 1))

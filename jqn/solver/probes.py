@@ -1,6 +1,9 @@
-"""Questions that derivatives at a point cannot answer, put to values of f around it."""
+"""Questions that derivatives at a point cannot answer, put to values of f around it.
 
-from collections.abc import Callable
+Like a line search, this takes in one value and names the next point. The probes are numbered,
+those that are not wanted are skipped, and the first that finds what it looks for is the last.
+"""
+
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,87 +11,112 @@ import numpy as np
 from jax import Array, lax
 
 from jqn.common.linalg import row_of
-from jqn.common.numerics import FALSE, ZERO, divide, dot, max_norm, select, when_with_data
-from jqn.solver.constants import PROBE_TRIALS
-from jqn.solver.curvature import Curvature
-from jqn.solver.point import Point
+from jqn.common.numerics import FALSE, ZERO, select
+from jqn.solver.constants import PROBE_TRIALS, VISIBLE
+from jqn.solver.curvature import at_typical_length
+from jqn.solver.parts import Point
 
-# The change in f over a move from the point.
-Change = Callable[[Array], Array]
+# Is f no higher twice as far out? That comes first. Then, from 0 on, is f lower on either side
+# of a weak direction, where there may be a saddle or the edge of a plateau? The other probes
+# follow those, in the order of `Questions`.
+BEFORE_ANY, OUTWARD = -2, -1
+AT_ZERO, UPHILL, FURTHER_UPHILL, NONE_LEFT = range(2**20, 2**20 + 4)
 
 
-class Escape(NamedTuple):
-    """The search for a way off a saddle or a plateau."""
+class Questions(NamedTuple):
+    """Which probes are wanted, each with the move that it tries."""
 
+    outward: tuple[Array, Array]
+    weak: tuple[Array, Array]  # for each row of directions
+    at_zero: tuple[Array, Array]  # is f exactly 0 there?
+    uphill: tuple[Array, Array]  # does f follow a straight line, to there and twice as far?
+
+
+class Probe(NamedTuple):
+    """The probe that is under way."""
+
+    number: Array
     move: Array
-    found: Array  # whether `move` leads to a lower point
-    nfev: Array
+    hit: Array  # whether `move` found what this probe looks for
+    rise: Array  # (f(trial) − f(x))/VISIBLE, of the last trial
+    # Along a weak direction the move is `step·direction`, with `level < step < higher`.
+    base: Array  # the move of the unknowns that have no part in the direction
+    level: Array  # the longest step at which f was level
+    higher: Array  # the shortest at which it was higher
+    trials: Array
+
+    @property
+    def is_sideways(self) -> Array:
+        return (self.number >= 0) & (self.number < AT_ZERO)
+
+    @property
+    def step(self) -> Array:
+        """A dip, if there is one, lies between the level steps and the higher ones: at the edge of
+        a plateau, or close to a saddle. Both tend to lie near an end, so the search closes in on
+        an end by factors of 8."""
+        step = jnp.where(self.higher == 1, 1 - (1 - self.level) / 8, (self.level + self.higher) / 2)
+        return jnp.where(self.level > 0, step, self.higher / 8)
 
 
-def find_escape(
-    change: Change, curvature: Curvature, point: Point, typical: Array, noise: Array, budget: Array
-) -> Escape:
-    """Look along each direction of weak or negative curvature, for up to a typical x, on each
-    side that is not visibly uphill."""
-    x = point.x
-
-    def try_next(carry: tuple[Array, Escape]) -> tuple[Array, Escape]:
-        k, (base, _, nfev) = carry
-        row, forward = lax.div(k, np.int32(2)), k & 1 == 0
-        s = row_of(curvature.steps, row)
-        # Conjugate to the later directions too, which shows the saddle in a·b + b².
-        later = jnp.where(
-            lax.iota(np.int32, len(curvature.steps)) > row, dot(curvature.changes, s), 0
-        )
-        s -= dot(later, curvature.steps)
-        size = max_norm(divide(s, typical))
-        s /= jnp.where(forward, size, -size)
-        wanted = row_of(curvature.weak, row) & (dot(point.grad, s) <= noise)
-        most = jnp.where(wanted, jnp.minimum(budget - nfev, PROBE_TRIALS), 0)
-        step, found, trials = _bisect(lambda t: change(base + t * s), noise, most)
-        # In a product such as a·b, one factor has no effect until the other has left 0. So after
-        # both sides of a level direction, the later probes start from its end.
-        stays = ~forward & (trials == 1) & (x == 0)
-        return k + 1, Escape(jnp.where(found | stays, base + step * s, base), found, nfev + trials)
-
-    sides = jnp.where(jnp.any(curvature.weak), np.int32(2 * len(curvature.weak)), 0)
-    first = ZERO, Escape(jnp.zeros_like(x), FALSE, ZERO)
-    return lax.while_loop(lambda carry: (carry[0] < sides) & ~carry[1].found, try_next, first)[1]
+def no_probe(x: Array) -> Probe:
+    zeros, zero = jnp.zeros_like(x), x.dtype.type(0)
+    # With `higher` at 8, the first step is 1.
+    first: Any = np.int32(BEFORE_ANY), zeros, FALSE, zero, zeros, zero, x.dtype.type(8), ZERO
+    return Probe(*first)
 
 
-def _bisect(
-    change: Callable[[Array], Array], noise: Array, most: Array
-) -> tuple[Array, Array, Array]:
-    """A step in (0, 1], whether f is lower there, and the trials made.
+def next_probe(
+    last: Probe, asked: Questions, origin: Point, reached: Point, typical: Array, noise: Array
+) -> Probe:
+    """Take in the point that the `last` move has `reached`. `noise` is the error of f."""
+    x, number, step = origin.x, last.number, last.step
+    rise = (reached.value - origin.value) / VISIBLE
+    # The second rise equals the first on a line, and is three times it on a parabola.
+    straight = jnp.abs((rise - last.rise) / last.rise - 1.25) < 0.5
+    # Far down a tail, a loss such as log(sigmoid(z)) may give NaN, which is not higher.
+    hit = (
+        ((number == OUTWARD) & ~(rise > 0))
+        | (last.is_sideways & (rise < -noise))
+        | ((number == AT_ZERO) & (reached.value == 0))
+        | ((number == FURTHER_UPHILL) & straight)
+    )
+    level, higher = select(rise <= noise, (step, last.higher), (last.level, step))
+    goes_on = last.is_sideways & (level < 1) & (last.trials + 1 < PROBE_TRIALS)
+    # In a product such as a·b, one factor has no effect until the other has left 0. So the later
+    # probes start from the end of a level direction.
+    stays = last.is_sideways & (level == 1) & (x == 0) & (reached.x != 0)
+    blank = no_probe(x)
+    probe = Probe(
+        jnp.where(hit | goes_on, number, _next_number(number, asked)),
+        last.move,
+        hit,
+        rise,
+        jnp.where(stays, last.move, last.base),
+        *select(goes_on, (level, higher, last.trials + 1), (blank.level, blank.higher, ZERO)),
+    )
+    return probe._replace(move=jnp.where(hit, last.move, _move(probe, asked, typical)))
 
-    A dip, if there is one, lies between the steps at which f is level and those at which it is
-    higher: at the edge of a plateau, or close to a saddle. Both tend to lie near an end, so the
-    search closes in on an end by factors of 8.
-    """
 
-    def try_next(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, _, trials, level, higher = carry
-        step = jnp.where(higher == 1, 1 - (1 - level) / 8, (level + higher) / 2)
-        step = jnp.where(level > 0, step, higher / 8)
-        rise = change(step)
-        level, higher = select(rise <= noise, (step, higher), (level, step))
-        return step, rise < -noise, trials + 1, level, higher
-
-    def goes_on(carry: tuple[Array, ...]) -> Array:
-        _, found, trials, level, _ = carry
-        return ~found & (level < 1) & (trials < most)
-
-    zero = jnp.zeros_like(noise)
-    first: Any = zero, FALSE, ZERO, zero, noise.dtype.type(8)
-    return lax.while_loop(goes_on, try_next, first)[:3]
+def _next_number(number: Array, asked: Questions) -> Array:
+    sides = lax.iota(np.int32, 2 * len(asked.weak[0])).reshape(-1, 2)
+    found = jnp.min(jnp.where(asked.weak[0][:, None] & (sides > number), sides, NONE_LEFT))
+    for candidate, (wanted, _) in [
+        (OUTWARD, asked.outward),
+        (AT_ZERO, asked.at_zero),
+        (UPHILL, asked.uphill),
+        (FURTHER_UPHILL, asked.uphill),
+    ]:
+        found = jnp.where(wanted & (number < candidate), jnp.minimum(found, candidate), found)
+    return found
 
 
-def values_after(value_after: Callable[[Array], Array], moves: list[Array], wanted: Array) -> Array:
-    """f after each of `moves` that is `wanted`, and NaN for the others."""
-
-    def if_wanted(k: Array, wanted: Array) -> Array:
-        return when_with_data(
-            wanted, lambda: value_after(lax.select_n(k, *moves)), moves[0].dtype.type(np.nan)
-        )
-
-    return lax.map(lambda pair: if_wanted(*pair), (lax.iota(np.int32, len(moves)), wanted))
+def _move(probe: Probe, asked: Questions, typical: Array) -> Array:
+    number, rows = probe.number, asked.weak[1]
+    direction = at_typical_length(row_of(rows, lax.div(number, np.int32(2))), typical)
+    step = jnp.where(number & 1 == 0, probe.step, -probe.step)
+    move = jnp.where(direction == 0, probe.base, step * direction)
+    move = jnp.where(number == OUTWARD, asked.outward[1], move)
+    move = jnp.where(number == AT_ZERO, asked.at_zero[1], move)
+    return jnp.where(
+        number >= UPHILL, (number - AT_ZERO).astype(move.dtype) * asked.uphill[1], move
+    )

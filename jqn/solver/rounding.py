@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.numerics import divide, root
 from jqn.solver.constants import NOISE_ULPS, TYPICAL_FRACTION
 
 
@@ -42,9 +41,16 @@ class Precision(NamedTuple):
         """The relative error of any computed f."""
         return NOISE_ULPS * self.value_eps
 
-    def noise(self, value: Array, floor: Array) -> Array:
+    def relative_noise(self, value: Array, floor: Array) -> Array:
         """The relative error of `value`, where `floor` has been measured."""
-        return self.least_noise + jnp.minimum(2 * root(divide(floor, jnp.abs(value))), 1)
+        tiny = jnp.finfo(value.dtype).tiny
+        return self.least_noise + jnp.minimum(2 * jnp.sqrt(floor / (jnp.abs(value) + tiny)), 1)
+
+
+def error_from_floor(value: Array, floor: Array) -> Array:
+    """What rounding x adds to the error of `value`."""
+    size = jnp.abs(value)
+    return floor + jnp.minimum(2 * jnp.sqrt(floor) * jnp.sqrt(size), size)
 
 
 @jax.jit

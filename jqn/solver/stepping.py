@@ -11,10 +11,10 @@ from jqn.results.state import Progress
 from jqn.results.status import Status, is_success
 from jqn.solver import loop
 from jqn.solver.box import Box
+from jqn.solver.decision import first_status
 from jqn.solver.descent import advance, one_pass
 from jqn.solver.line import open_line
-from jqn.solver.parts import Solver, first_status
-from jqn.solver.point import Point
+from jqn.solver.parts import Point, Solver
 
 
 class Paused(NamedTuple):
@@ -51,7 +51,7 @@ def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tup
         )
         run = loop.review(checker, run._replace(descent=state))
         line = run.descent.line
-        needs_frozen = state.stalled & run.findings.lower & jnp.any(frozen & (line.direction != 0))
+        needs_frozen = state.stalled & line.is_last_trial & jnp.any(frozen & (line.direction != 0))
         run = run._replace(
             descent=run.descent._replace(
                 line=line._replace(direction=jnp.where(frozen, 0, line.direction)),
@@ -116,9 +116,10 @@ def _resumed(solver: Solver, paused: Paused, here: Point) -> loop.Run:
         nfev=jnp.int32(1),
         status=paused.status,
     )
+    state = when(~same, lambda: advance(solver, fresh, here), resumed)
     return run._replace(
-        descent=when(~same, lambda: advance(solver, fresh, here), resumed),
-        findings=run.findings._replace(value=jnp.where(same, progress.zero, jnp.nan)),
-        start_value=jnp.full_like(here.value, jnp.inf),
+        # The stored format has no place for the value at the start.
+        descent=state._replace(start_value=jnp.full_like(here.value, jnp.inf)),
+        model=run.model._replace(value=jnp.where(same, progress.zero, jnp.nan)),
         failures=jnp.where(same, progress.restarts, 0),
     )

@@ -1,139 +1,335 @@
 """Verification: what is left to gain where a descent has stalled.
 
-The method's H may be blind to a thin valley, a plateau or a saddle, so a stall proves nothing. This
-stage measures the objective itself, and knows nothing of methods or searches.
+The method's H may be blind to a thin valley, a plateau or a saddle, so a stall proves nothing. A
+check measures the objective itself: first its curvature, and then its values further out. It knows
+nothing of methods or searches, and sees active constraints only as a `Face`.
+
+All of that is one loop, which evaluates in one place, since each place compiles the objective.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jqn.common.numerics import divide, dot, max_norm
-from jqn.solver.box import Box, projected_gradient
-from jqn.solver.constants import RESOLVED, VANISHED, VISIBLE
-from jqn.solver.curvature import Curvature, measure_curvature
-from jqn.solver.point import Oracle, Point
-from jqn.solver.probes import find_escape, values_after
-from jqn.solver.rounding import Precision, relative_step
-from jqn.solver.secants import secants_at
+from jqn.common.linalg import sums
+from jqn.common.numerics import FALSE, ZERO, dot, when, when_with_data
+from jqn.solver import probes
+from jqn.solver.box import Box
+from jqn.solver.constants import MOST_DEGENERATE, RESOLVED, TAIL_STEPS, VANISHED
+from jqn.solver.curvature import (
+    Curvature,
+    Face,
+    add_direction,
+    blank_curvature,
+    next_direction,
+    running_count,
+)
+from jqn.solver.parts import Point
+from jqn.solver.rounding import Precision, error_from_floor, relative_step
+
+
+class Subject(NamedTuple):
+    """A function at a point, and the directions in which that point may move."""
+
+    point: Point
+    evaluate: Callable[[Array], Point]
+    cheap_to_compile: bool  # whether the derivative of `evaluate` would be quick to compile
+    precision: Precision
+    box: Box | None  # nothing is evaluated outside it
+    # From the degenerate constraints to hold, to the free directions. A constraint is degenerate if
+    # it is active with a multiplier of 0.
+    face: Callable[[Any], Face]
+    degenerate: Array | None = None
+    # A part of the Hessian's product that `evaluate` leaves out, such as Gauss–Newton's JᵀJ·s.
+    known_product: Callable[[Array], Array] | None = None
 
 
 class Request(NamedTuple):
     """What the run so far contributes to a check."""
 
-    extent: Array  # the largest size that each unknown has had
     start_value: Array
-    on_plateau: Array  # for each unknown, whether it started on a plateau
-    directions: Array | None  # None for all
-    budget: Array  # of evaluations
-    second_order: Array  # whether a sum of squares needs more than its Gauss–Newton curvature
-    test_tail: Array
+    first_effects: Array  # of the unknowns; one that is positive but below ε shows a plateau
+    extent: Array  # the largest size that each unknown has had
+    max_directions: Array | None  # to measure; None for all
+    nfev: Array  # so far
+    maxfev: Array
+    tail: Any  # steps down an exponential tail
     test_kink: Array
+
+
+class QuadraticModel(NamedTuple):
+    """What the curvature at a point says of the minimum near it."""
+
+    value: Array  # of f at the point
+    decrease: Array  # that Newton's step predicts
+    least_curvature: Array  # over a typical x
+    zero_threshold: Array  # an f of at most this size is 0 but for rounding
+    near: Array  # Newton's step is so short that taking it finishes the run
+    unresolved: Array  # rounding hides a curvature, as for an unknown that started on a plateau
 
 
 class Findings(NamedTuple):
     """What was measured at a point."""
 
-    value: Array
-    decrease: Array  # that Newton's step predicts
-    near: Array  # that step is so short that taking it finishes the run
-    negligible: Array  # it is not even worth taking
+    model: QuadraticModel
+    negligible: Array = FALSE  # Newton's step is not even worth taking
+    lower: Array = FALSE  # a probe found a lower point, off a saddle or a plateau
+    underflow: Array = FALSE  # f is too small for its dtype, even over a typical x
+    no_minimum: Array = FALSE  # f is no higher twice as far out
+    kink: Array = FALSE  # f is linear close by, so that rounding is not what stops a search
+
+
+class Check(NamedTuple):
+    """The outcome of `verify`."""
+
+    findings: Findings
+    curvature: Curvature
+    move: Array  # to the lower point if there is one, or else Newton's step
     relative_noise: Array  # the relative error of f
-    zero_threshold: Array  # an f of at most this size is 0 but for rounding
-    lower: Array  # a probe found a lower point, off a saddle or a plateau
-    unresolved: Array  # rounding hides a curvature, as for an unknown that started on a plateau
-    no_minimum: Array  # f is no higher twice as far out
-    kink: Array  # f is linear close by, so that rounding is not what stops a search
+    nfev: Array  # of the run, with those of this check
 
 
-def verify(
-    oracle: Oracle, precision: Precision, point: Point, box: Box | None, request: Request
-) -> tuple[Findings, Curvature, Array, Array]:
-    """The findings at `point`, its curvature, the move to make next, and the evaluations spent."""
-    x, value, extent, budget = point.x, point.value, request.extent, request.budget
-    size = jnp.abs(value)
-    noise = precision.least_noise * size
-    grad, typical = projected_gradient(box, x, point.grad), _typical(point, box, extent, noise)
-    secants = secants_at(oracle, point, box, precision.x_eps, noise, request.second_order)
-    curvature = measure_curvature(secants, grad, typical, noise, request.directions, budget)
-    newton, decrease, spent = curvature.newton, curvature.decrease, curvature.nfev
-    # An unknown on its way to 0 will be rounded more finely than it is now.
-    nearer_0 = jnp.minimum(jnp.abs(x), jnp.abs(x + newton))
-    floor = dot(curvature.diagonal, divide(precision.eps * nearer_0, typical) ** 2) / 2
-    if request.directions is not None:
-        floor *= jnp.sum(typical > 0, dtype=x.dtype) / jnp.maximum(curvature.directions, 1).astype(
-            x.dtype
-        )
-    relative_noise = precision.noise(value, floor)
-    noise = relative_noise * size + floor
+class _Outlook(NamedTuple):
+    """What follows from the curvature."""
 
-    def value_after(move: Array) -> Array:
-        return oracle.value(x + move if box is None else box.project(x + move))
+    decrease: Array  # that Newton's step predicts
+    step: Array  # its size, relative to the typical x
+    floor: Array  # what rounding x adds to f
+    noise: Array  # the whole error of f
 
-    escape = find_escape(
-        lambda move: value_after(move) - value,
-        curvature,
-        point,
-        typical,
-        VISIBLE * noise,
-        budget - spent,
+
+class _Loop(NamedTuple):
+    curvature: Curvature
+    outlook: _Outlook
+    probe: probes.Probe
+    shortened: Array  # times that the step of this difference of gradients was divided by 16
+    subset: Array  # of the degenerate constraints to hold, as bits
+    nfev: Array
+
+
+def verify(subject: Subject, request: Request) -> Check:
+    """Check the subject's point."""
+    point, precision = subject.point, subject.precision
+    checker = _Checker(
+        subject, request, precision.least_noise * jnp.abs(point.value), _bits(subject.degenerate)
     )
+    exact = subject.cheap_to_compile and _has_second_derivative(subject)
+    unknown = _Outlook(*[point.x.dtype.type(np.nan)] * 4)
+    whole = subject.face(FALSE)
+    blank = blank_curvature(point.grad, whole, complete=request.max_directions is None)
+    first = _Loop(blank, unknown, probes.no_probe(point.x), ZERO, ZERO, request.nfev)
 
-    # The test for a kink evaluates f at once and twice this negative multiple of Newton's step,
-    # where f should rise by 16 times its error or more.
-    back = -8 * (noise + precision.least_noise * dot(jnp.abs(grad), jnp.abs(x))) / decrease
-    vanishing = jnp.abs(x) < 100 * jnp.abs(newton)
-    test_zero = jnp.any(vanishing) & (decrease > size / 4)
-    test_kink = request.test_kink & (back > -0.25)
-    test_tail = request.test_tail
-    if box is not None:
-        test_tail &= ~jnp.any(box.active_set(x, point.grad) & (x * point.grad < 0))
-    wanted = jnp.stack([test_tail, test_zero, test_kink, test_kink])
-    moves = [x, jnp.where(vanishing, -x, 0), back * newton, 2 * back * newton]
-    spent += escape.nfev + jnp.sum(wanted, dtype=np.int32)
-    outward, at_zero, once, twice = values_after(value_after, moves, wanted & (spent <= budget))
+    def one_pass(loop: _Loop) -> _Loop:
+        face = checker.face(loop.subset)
+        loop, value = (checker.by_products if exact else checker.by_differences)(loop, face)
+        measured = ~checker.is_measuring(loop.curvature, face)
+        loop = when_with_data(measured, lambda: checker.probed(loop, face, value), loop)
+        if subject.degenerate is None:
+            return loop
+        anew = first._replace(subset=loop.subset + 1, nfev=loop.nfev)
+        return when(checker.needs_next_face(loop), lambda: anew, loop)
 
-    step = relative_step(newton, x, extent)
-    near = (step <= 10 * precision.near) & ~escape.found
-    start = jnp.abs(request.start_value)
+    def goes_on(loop: _Loop) -> Array:
+        return (
+            ~loop.probe.hit & (loop.probe.number < probes.NONE_LEFT) & (loop.nfev < request.maxfev)
+        )
+
+    last = lax.while_loop(goes_on, one_pass, first)
+    findings = _findings(subject, whole, request, last)
+    newton = last.curvature.newton
+    move = jnp.where(findings.lower, last.probe.move, jnp.where(jnp.isfinite(newton), newton, 0))
+    relative_noise = precision.relative_noise(point.value, last.outlook.floor)
+    return Check(findings, last.curvature, move, relative_noise, last.nfev)
+
+
+class _Checker(NamedTuple):
+    """The phases of a pass."""
+
+    subject: Subject
+    request: Request
+    least_noise: Array  # the error of f, but for what rounding x adds
+    bits: Any  # for each constraint, its bit in a subset of the degenerate ones; 0 for the others
+
+    def face(self, subset: Array) -> Face:
+        return self.subject.face(FALSE if self.bits is None else subset & self.bits != 0)
+
+    def needs_next_face(self, loop: _Loop) -> Array:
+        """Both ±d of a weak direction may be infeasible, which can hide a feasible way down. So try
+        each subset of the degenerate constraints as active, and then measure again with none. The
+        smallest face that has a way down shows it (Cottle, Habetler and Lemke, 1970)."""
+        # With one degenerate constraint, one side of every direction is free.
+        subsets = jnp.max(jnp.where(self.bits > 1, 2 * self.bits, 0))
+        hidden = (loop.subset > 0) | jnp.any(loop.curvature.sy <= self.least_noise)
+        return hidden & (loop.subset < subsets) & (loop.probe.number >= probes.AT_ZERO)
+
+    def wanted(self, face: Face) -> Any:
+        most = self.request.max_directions
+        return face.dimension if most is None else jnp.minimum(most, face.dimension)
+
+    def is_measuring(self, found: Curvature, face: Face) -> Array:
+        # Conjugate gradients stop at a weak direction, which the next would overwrite.
+        has_room = self.request.max_directions is None or found.sy[-1] > self.least_noise
+        return (found.count < self.wanted(face)) & has_room
+
+    def by_products(self, loop: _Loop, face: Face) -> tuple[_Loop, Array]:
+        """Evaluate the probe. Before the first, measure every direction at x."""
+        subject, budget = self.subject, self.request.maxfev - loop.nfev
+        moved = _inside(subject.box, subject.point.x + loop.probe.move)
+        _, product, value = _linearise(subject, moved)
+
+        def measure(found: Curvature) -> Curvature:
+            s = next_direction(found, face, self.wanted(face))
+            return add_direction(found, face, s, _whole(subject, s, product(s)), self.least_noise)
+
+        found = lax.while_loop(
+            lambda found: self.is_measuring(found, face) & (found.count < budget),
+            measure,
+            loop.curvature,
+        )
+        spent = jnp.where(loop.probe.number == probes.BEFORE_ANY, found.count, 1)
+        return loop._replace(curvature=found, nfev=loop.nfev + spent), value
+
+    def by_differences(self, loop: _Loop, face: Face) -> tuple[_Loop, Array]:
+        """Evaluate the probe. Before the first, take a difference of gradients (Nocedal and Wright,
+        2006, section 8.1), over a step that is shortened until f is quadratic along it."""
+        subject, found, noise = self.subject, loop.curvature, self.least_noise
+        point, eps, measuring = (
+            subject.point,
+            subject.precision.x_eps,
+            self.is_measuring(found, face),
+        )
+        length = eps ** (1 / 3) / 16 ** loop.shortened.astype(point.x.dtype)
+        nudge = _inward(
+            subject.box, point.x, length * next_direction(found, face, self.wanted(face))
+        )
+        move = jnp.where(measuring, nudge, loop.probe.move)
+        new = subject.evaluate(_inside(subject.box, point.x + move))
+        s = new.x - point.x
+        y = _whole(subject, s, new.grad - point.grad)
+        cubic_term = new.value - point.value - dot(s, point.grad) - dot(s, y) / 2
+        quadratic = jnp.abs(cubic_term) <= jnp.abs(dot(s, y)) / 8 + 4 * noise
+        done = measuring & (quadratic | (length < 16 * eps))
+        found = when(done, lambda: add_direction(found, face, s / length, y / length, noise), found)
+        shortened = jnp.where(done, 0, loop.shortened + 1)
+        return loop._replace(curvature=found, shortened=shortened, nfev=loop.nfev + 1), new.value
+
+    def probed(self, loop: _Loop, face: Face, value: Array) -> _Loop:
+        """Take in the `value` of the last probe, if any, and choose the next."""
+        outlook, point = self.outlook(loop.curvature, face), self.subject.point
+        asked = self.questions(loop.curvature, face, outlook)
+        reached = point._replace(
+            x=_inside(self.subject.box, point.x + loop.probe.move), value=value
+        )
+        probe = probes.next_probe(loop.probe, asked, point, reached, face.typical, outlook.noise)
+        return loop._replace(outlook=outlook, probe=probe)
+
+    def outlook(self, found: Curvature, face: Face) -> _Outlook:
+        (x, value, grad, *_), precision = self.subject.point, self.subject.precision
+        # An unknown on its way to 0 will be rounded more finely than it is now.
+        nearer_0 = jnp.minimum(jnp.abs(x), jnp.abs(x + found.newton))
+        rises = found.diagonal * (precision.eps * nearer_0 / face.typical) ** 2 / 2
+        floor, decrease = sums(rises, -grad * found.newton / 2)
+        if self.request.max_directions is not None:
+            floor *= (face.dimension / jnp.maximum(found.count, 1)).astype(x.dtype)
+        step = relative_step(found.newton, x, self.request.extent)
+        return _Outlook(
+            jnp.abs(decrease), step, floor, self.least_noise + error_from_floor(value, floor)
+        )
+
+    def questions(self, found: Curvature, face: Face, outlook: _Outlook) -> probes.Questions:
+        (x, value, grad, *_), precision = self.subject.point, self.subject.precision
+        vanishing = jnp.abs(x) < 100 * jnp.abs(found.newton)
+        to_zero = (outlook.step <= 10 * precision.near) & (4 * outlook.decrease > jnp.abs(value))
+        # Over this negative multiple of Newton's step, f should rise by 16 times its error or more.
+        of_rounding_x = precision.least_noise * jnp.sum(jnp.abs(face.project(grad) * x))
+        back = -8 * (outlook.noise + of_rounding_x) / outlook.decrease
+        room = jnp.all(_inside(self.subject.box, 2 * x) == 2 * x) if self.subject.box else True
+        return probes.Questions(
+            outward=((self.request.tail >= TAIL_STEPS) & room, x),
+            weak=(found.sy <= self.least_noise, found.steps),
+            at_zero=(to_zero & jnp.any(vanishing), jnp.where(vanishing, -x, 0)),
+            uphill=(self.request.test_kink & (back > -0.25), back * found.newton),
+        )
+
+
+def _bits(degenerate: Array | None) -> Array | None:
+    if degenerate is None:
+        return None
+    place = lax.rem(running_count(degenerate) - 1, np.int32(MOST_DEGENERATE))
+    return jnp.where(degenerate, lax.shift_left(jnp.ones_like(place), place), 0)
+
+
+def _linearise(subject: Subject, x: Array) -> tuple[Array, Callable[[Array], Array], Array]:
+    """The gradient at `x`, the product by its derivative, and the value."""
+
+    def gradient(x: Array) -> tuple[Array, Array]:
+        point = subject.evaluate(x)
+        return point.grad, point.value
+
+    return jax.linearize(gradient, x, has_aux=True)
+
+
+def _has_second_derivative(subject: Subject) -> bool:
+    try:
+        jax.eval_shape(lambda x: _linearise(subject, x)[0], subject.point.x)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
+
+
+def _whole(subject: Subject, s: Array, y: Array) -> Array:
+    """The Hessian's product with `s`, of which `y` was measured. Where a model passes through 0 or
+    infinity, that part may not be finite, and the known part must do."""
+    if subject.known_product is None:
+        return y
+    return subject.known_product(s) + jnp.where(jnp.isfinite(y), y, 0)
+
+
+def _inside(box: Box | None, x: Array) -> Array:
+    return x if box is None else box.project(x)
+
+
+def _inward(box: Box | None, x: Array, s: Array) -> Array:
+    """`s`, or its opposite if the box leaves that more room."""
+    if box is None:
+        return s
+    ahead, behind = (jnp.min(box.breakpoints(x, way)) for way in (s, -s))
+    return jnp.where((ahead < 1) & (behind > ahead), -s, s)
+
+
+def _findings(subject: Subject, face: Face, request: Request, last: _Loop) -> Findings:
+    point, precision = subject.point, subject.precision
+    found, (decrease, step, floor, noise), probe, *_ = last
+    size, start = jnp.abs(point.value), jnp.abs(request.start_value)
+    lower = probe.hit & probe.is_sideways
     resolved = (start <= VANISHED * floor) | (start >= RESOLVED * floor)
     zero_threshold = jnp.where(
-        near & (at_zero == 0), size, jnp.where(resolved, VANISHED * floor, 0)
+        probe.hit & (probe.number == probes.AT_ZERO), size, jnp.where(resolved, VANISHED * floor, 0)
     )
     # A large constant in f can hide a real decrease, so only a tiny step is skipped. A sum of
     # squares has no such constant, so it may skip a longer one.
     shortest = precision.negligible if point.columns is None else precision.near
-    findings = Findings(
-        value=value,
+    sloped = face.project(point.grad) != 0
+    on_plateau = (request.first_effects > 0) & (request.first_effects < precision.eps)
+    on_plateau &= face.project(face.typical) != 0
+    tiny = jnp.finfo(size.dtype).tiny / precision.eps
+    model = QuadraticModel(
+        value=point.value,
         decrease=decrease,
-        near=near,
-        negligible=(step <= shortest) & ((decrease <= noise) | (size <= zero_threshold)),
-        relative_noise=relative_noise,
+        least_curvature=jnp.min(found.sy),
         zero_threshold=zero_threshold,
-        lower=escape.found,
-        unresolved=jnp.any(
-            request.on_plateau & (typical > 0) & (curvature.diagonal < precision.eps * noise)
-        ),
-        no_minimum=test_tail & ~(outward > value),
-        # The second rise equals the first on a line, and is three times it on a parabola.
-        kink=jnp.abs((twice - once) / (once - value) - 1.25) < 0.5,
+        near=(step <= 10 * precision.near) & ~lower,
+        unresolved=jnp.any(on_plateau & (found.diagonal < precision.eps * noise)),
     )
-    return (
-        findings,
-        curvature,
-        jnp.where(escape.found, escape.move, newton),
-        jnp.minimum(spent, budget),
+    return Findings(
+        model,
+        negligible=(step <= shortest) & ((decrease <= noise) | (size <= zero_threshold)),
+        lower=lower,
+        underflow=jnp.any(sloped) & (start + jnp.sum(found.diagonal) < tiny),
+        no_minimum=probe.hit & (probe.number == probes.OUTWARD),
+        kink=probe.hit & (probe.number == probes.FURTHER_UPHILL),
     )
-
-
-def _typical(point: Point, box: Box | None, extent: Array, noise: Array) -> Array:
-    """A size for each unknown, and 0 for one that is fixed or firmly pressed against a bound."""
-    largest = max_norm(extent)
-    # An unknown that has never left 0 has shown no scale of its own.
-    typical = jnp.where(extent > 0, extent, jnp.where(largest > 0, largest, 1))
-    if box is None:
-        return typical
-    firm = box.active_set(point.x, point.grad) & (jnp.abs(point.grad) * typical > noise)
-    return jnp.where(firm, 0, jnp.minimum(typical, box.upper - box.lower))

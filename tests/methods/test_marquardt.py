@@ -54,10 +54,10 @@ def test_large_residuals_converge_superlinearly():
     close(2 * run.fun, 85822.2, 1e-6)
 
 
-def test_a_jacobian_of_full_rank_needs_no_further_evaluation_and_gives_hess_inv():
+def test_an_easy_fit_takes_whole_steps_and_one_check_and_gives_hess_inv():
     y = 3 * np.exp(-1.3 * T) + 0.5 + 0.01 * np.cos(40 * T)
     run = jqn.minimize(jqn.SumOfSquares(decay), [1, 1, 0], y, method="lm")
-    assert (run.success, run.nfev) == (True, run.nit + 1)
+    assert (run.success, run.nfev) == (True, 1 + run.nit + 3)
     a, k, _ = run.x
     J = np.c_[np.exp(-k * T), -a * T * np.exp(-k * T), np.ones(30)]
     close(run.hess_inv, np.linalg.inv(J.T @ J))
@@ -82,7 +82,7 @@ def test_a_users_method_gets_the_jacobian_and_the_active_set():
 def test_the_secant_update_meets_its_equation():
     s, y, z, *S = np.random.default_rng(0).normal(size=(7, 4))
     S, y = np.array(S) + np.array(S).T, y * np.sign(s @ y)
-    updated = marquardt._secant_update(S, s, y, z, S @ s)
+    updated = marquardt._secant_update(S, y, z, S @ s, (s @ S @ s, s @ y, s @ z))
     close(updated @ s, z)
     close(updated, updated.T)
 

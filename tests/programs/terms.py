@@ -31,7 +31,7 @@ def steps(x):
 
 def bits(x):
     ints = lax.bitcast_convert_type(lax.stop_gradient(x * x + 1).astype(np.float32), np.uint32)
-    flags = ((ints >> 31) == 0) ^ (x > 99) | ~(x < 99) & (x != 99)
+    flags = (((ints >> 31) << 1) == 0) ^ (x > 99) | ~(x < 99) & (x != 99)
     sure = jnp.all(flags) & jnp.any(x <= 99) & jnp.all(x >= -99)
     return jnp.where(sure, jnp.sum(jnp.sin(x)), 0)
 

@@ -1,4 +1,5 @@
-"""Ceilings on the compiled program. Every operation lengthens the wait for a first answer."""
+"""Ceilings on the compiled program: the wait for a first answer grows with each of its fusions,
+and with each place where the objective stands."""
 
 import jax
 import jax.numpy as jnp
@@ -8,23 +9,50 @@ from support import rosenbrock
 
 import jqn
 
-pytestmark = pytest.mark.usefixtures("single_kernels")
+pytestmark = pytest.mark.usefixtures("single_kernels", "optimised")
+
+T = np.linspace(0, 4, 30)
 
 
-def operations(fun, x):
-    return jax.jit(fun).lower(x).as_text().count("stablehlo.")
+def solve(**options):
+    return lambda fun: lambda x: jqn.minimize(fun, x, **options).x
 
 
-def test_a_solve():
-    assert operations(lambda x: jqn.minimize(rosenbrock, x).x, np.zeros(5)) <= 1475
+def fit(**options):
+    def model(t, a, b, c):
+        return a * jnp.exp(-b * t) + c
+
+    return lambda _: lambda y: tuple(jqn.curve_fit(model, T, y, [1, 1, 0], **options))
 
 
-def test_a_fit_with_its_covariance():
-    def fit(y):
-        t = np.linspace(0, 4, 32)
-        return tuple(jqn.curve_fit(lambda t, a, b, c: a * jnp.exp(-b * t) + c, t, y, [1, 1, 0]))
+# A call, the shape of its input, and its ceilings on fusions and on copies of the objective.
+CALLS = {
+    "plain": (solve(), 5, 135, 2),
+    "50 unknowns": (solve(), 50, 170, 2),
+    "bounds": (solve(bounds=jqn.Bounds(-2, 2)), 5, 160, 2),
+    "vmap": (lambda fun: jax.vmap(solve()(fun)), (64, 5), 145, 2),
+    "no check": (solve(gtol=1e-6, verify=False), 5, 70, 1),
+    "fit": (fit(), 30, 180, 3),
+    "fits": (fit(batched=True), (64, 30), 200, 3),
+}
 
-    assert operations(fit, np.zeros(32)) <= 1900
+
+def compiled(call, shape):
+    return jax.jit(call).lower(np.zeros(shape)).compile().as_text()
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="the ceilings are for JAX 0.12")
+@pytest.mark.parametrize("name", CALLS)
+def test_fusions(name):
+    call, shape, ceiling, _ = CALLS[name]
+    assert compiled(call(rosenbrock), shape).count(" fusion(") <= ceiling
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_copies_of_the_objective(name):
+    call, shape, _, ceiling = CALLS[name]
+    text = compiled(call(lambda x: rosenbrock(x) + jnp.exp(x[0])), shape)
+    assert 0 < text.count(" exponential(") <= ceiling
 
 
 def test_lbfgs_holds_its_stored_steps_once():

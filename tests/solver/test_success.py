@@ -11,9 +11,8 @@ from benchmarks.measuring.minima import polisher
 from benchmarks.problems import everyday
 from jqn import Status
 
-pytestmark = pytest.mark.usefixtures("optimised")
-
 pytestmark = [
+    pytest.mark.usefixtures("optimised"),
     pytest.mark.parametrize("dtype", [np.float64, np.float32]),
     pytest.mark.parametrize("method", ["bfgs", "lbfgs"]),
 ]

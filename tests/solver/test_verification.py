@@ -8,56 +8,52 @@ from support import close, positive_definite
 
 from jqn import Status
 from jqn.solver.box import Box
+from jqn.solver.curvature import coordinate_face
 from jqn.solver.decision import decide
-from jqn.solver.point import Oracle, Point
+from jqn.solver.parts import Point
 from jqn.solver.rounding import Precision
-from jqn.solver.verification import Findings, Request, verify
+from jqn.solver.verification import Findings, QuadraticModel, Request, Subject, verify
 
 BOTH_WAYS = pytest.mark.parametrize("products", [True, False], ids=["products", "differences"])
 
 
 def check(fun, x, products=True, box=None, directions=None, extent=None):
     x = np.asarray(x, float)
-    oracle = Oracle(
-        lambda x: Point(x, *jax.value_and_grad(fun)(x), None),
-        None,
-        fun,
-        lambda x: jax.linearize(jax.grad(fun), x)[1] if products else None,
-    )
-    request = Request(
-        extent=np.abs(x) if extent is None else np.asarray(extent, float),
-        start_value=np.inf,
-        on_plateau=np.zeros(x.size, bool),
-        directions=directions and np.int32(directions),
-        budget=np.int32(999),
-        second_order=np.True_,
-        test_tail=np.False_,
-        test_kink=np.True_,
-    )
-    precision = Precision(2.0**-52, 2.0**-52)
-    return jax.jit(lambda x: verify(oracle, precision, oracle.evaluate(x), box, request))(x)
+    extent = np.abs(x) if extent is None else np.asarray(extent, float)
+    typical = np.where(extent > 0, extent, max(extent.max(), 1))
+    directions, none = directions and np.int32(directions), np.int32(0)
+    request = Request(np.inf, 0 * x, extent, directions, none, np.int32(999), none, np.True_)
+
+    def evaluate(x):
+        return Point(x, *jax.value_and_grad(fun)(x), None)
+
+    def run(x):
+        face = coordinate_face(typical, None)
+        precision = Precision(2.0**-52, 2.0**-52)
+        subject = Subject(evaluate(x), evaluate, products, precision, box, lambda _: face)
+        return verify(subject, request)
+
+    return jax.jit(run)(x)
 
 
 @BOTH_WAYS
 def test_a_complete_check_measures_the_inverse_hessian(products):
     rng = np.random.default_rng(0)
     A, b, x = positive_definite(rng, 6, 1e-2, 1e2), rng.normal(size=6), rng.normal(size=6)
-    found, curvature, move, _ = check(lambda x: x @ A @ x / 2 - b @ x, x, products)
+    found, curvature, move, *_ = check(lambda x: x @ A @ x / 2 - b @ x, x, products)
     close(curvature.steps.T @ curvature.steps, np.linalg.inv(A), 1e-5)
     close(x + move, np.linalg.solve(A, b), 1e-5)
-    close(found.decrease, (A @ x - b) @ np.linalg.solve(A, A @ x - b) / 2, 1e-6)
-    assert (curvature.nfev, found.near, found.lower) == (6, False, False)
+    close(found.model.decrease, (A @ x - b) @ np.linalg.solve(A, A @ x - b) / 2, 1e-6)
+    assert (curvature.count, found.model.near, found.lower) == (6, False, False)
 
 
 @pytest.mark.parametrize("n", [100, 10**5])
 def test_a_few_directions_find_most_of_the_decrease_in_any_units(n):
     rng = np.random.default_rng(0)
     units, centre = 10 ** rng.uniform(-6, 6, n), rng.uniform(1, 2, n)
-    found, curvature, _, _ = check(
-        lambda x: jnp.sum((x / units - centre) ** 2), units, directions=4
-    )
-    assert 0.9 < found.decrease / np.sum((1 - centre) ** 2) < 1 + 1e-9
-    assert curvature.nfev == 4
+    found, curvature, *_ = check(lambda x: jnp.sum((x / units - centre) ** 2), units, directions=4)
+    assert 0.9 < found.model.decrease / np.sum((1 - centre) ** 2) < 1 + 1e-9
+    assert curvature.count == 4
     assert curvature.steps.size <= max(8 * 100, n)
 
 
@@ -76,7 +72,7 @@ def test_a_few_directions_find_most_of_the_decrease_in_any_units(n):
 )
 @pytest.mark.sampled(3)
 def test_a_stationary_point_that_is_no_minimum_has_a_way_out(fun, x, options, products):
-    found, _, move, _ = check(fun, x, products, **options)
+    found, _, move, *_ = check(fun, x, products, **options)
     assert found.lower
     assert fun(np.array(x) + move) < fun(np.array(x, float))
 
@@ -91,7 +87,7 @@ def test_a_kink_is_told_from_rounding():
     assert not check(lambda x: (jax.lax.optimization_barrier(x[0] + 1e15) - 1e15) ** 2, [1])[0].kink
 
 
-NOTHING = Findings(1.0, 0.0, False, False, 0.0, 0.0, False, False, False, False)
+NOTHING = QuadraticModel(1.0, 0.0, 1.0, 0.0, False, False)
 
 
 @pytest.mark.parametrize(
@@ -102,6 +98,7 @@ NOTHING = Findings(1.0, 0.0, False, False, 0.0, 0.0, False, False, False, False)
         ({"near": True, "decrease": 0.9, "zero_threshold": 1.0}, True, 0, Status.CONVERGED),
         ({"near": True, "no_minimum": True}, True, 0, Status.NO_MINIMUM),
         ({"near": True, "unresolved": True}, True, 0, Status.ILL_CONDITIONED),
+        ({"near": True, "underflow": True}, True, 0, Status.ILL_CONDITIONED),
         ({"lower": True}, True, 2, Status.RUNNING),
         ({}, False, 1, Status.ROUNDING_FLOOR),
         ({"decrease": 0.1}, False, 1, Status.RUNNING),
@@ -110,5 +107,7 @@ NOTHING = Findings(1.0, 0.0, False, False, 0.0, 0.0, False, False, False, False)
     ],
 )
 def test_the_decision_table(found, finished, idle, expected):
-    findings = jax.tree.map(jnp.asarray, NOTHING._replace(**found))
+    of_model = {name: value for name, value in found.items() if name in NOTHING._fields}
+    others = {name: value for name, value in found.items() if name not in of_model}
+    findings = jax.tree.map(jnp.asarray, Findings(NOTHING._replace(**of_model), **others))
     assert decide(findings, 1.0, jnp.array(finished), jnp.array(idle), True) == expected

@@ -10,7 +10,7 @@ from jqn.common.programs import Rule, Rules, types_of
 from jqn.common.unstable import JaxprEqn
 from jqn.cpu.substitutes.complexes import complex_rule
 from jqn.cpu.substitutes.factors import factor_rule
-from jqn.cpu.substitutes.products import product_rule, sum_rule
+from jqn.cpu.substitutes.products import fold_rule, product_rule, sum_rule
 from jqn.cpu.substitutes.scatters import scatter_rule
 from jqn.cpu.substitutes.sines import sine_rule
 
@@ -26,6 +26,7 @@ _RULES: dict[str, Rules] = {
     **dict.fromkeys(("sin", "cos", "tan"), sine_rule),
     "cholesky": factor_rule,
     "dot_general": product_rule,
+    **dict.fromkeys(("reduce_and", "reduce_max", "reduce_min", "reduce_or"), fold_rule),
     "reduce_sum": sum_rule,
     "scatter": scatter_rule,
     "scatter-add": scatter_rule,

@@ -17,6 +17,14 @@ MOST_WRITTEN_OUT = 6
 # XLA cuts a longer sum into windows, which it adds up without its vector units.
 MOST_SUMMED = 32
 
+_JOINS: dict[str, Any] = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_sum": lax.add,
+}
+
 
 def product_rule(equation: JaxprEqn) -> Rule | None:
     (a, b), (out,) = types_of(equation.invars), types_of(equation.outvars)
@@ -35,7 +43,28 @@ def sum_rule(equation: JaxprEqn) -> Rule | None:
     (terms,), axes = types_of(equation.invars), equation.params["axes"]
     if terms.dtype.kind != "f" or math.prod(terms.shape[axis] for axis in axes) <= MOST_SUMMED:
         return None
+    if terms.ndim == 1 and terms.size <= 2 * MOST_SUMMED:
+        return fold_rule(equation)
     return functools.partial(_sum, sorted(axes))
+
+
+def fold_rule(equation: JaxprEqn) -> Rule | None:
+    """A reduction over up to two windows takes three fusions, and one if it is folded first."""
+    (terms,), axes = types_of(equation.invars), equation.params["axes"]
+    axis = next((k for k in axes if MOST_SUMMED < terms.shape[k] <= 2 * MOST_SUMMED), None)
+    if axis is None or terms.dtype.kind == "c":
+        return None
+    join, size = _JOINS[equation.primitive.name], terms.shape[axis]
+
+    def folded(terms: Array) -> list[Array]:
+        half = -(-size // 2)
+        first, last = (lax.slice_in_dim(terms, k, k + half, axis=axis) for k in (0, size - half))
+        if size % 2 and join is lax.add:
+            # The halves share the middle term.
+            last = jnp.where(lax.broadcasted_iota(jnp.int32, last.shape, axis) > 0, last, 0)
+        return [equation.primitive.bind(join(first, last), **equation.params)]
+
+    return folded
 
 
 def is_matrix_vector(product: JaxprEqn) -> bool:
