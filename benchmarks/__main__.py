@@ -27,6 +27,7 @@ SUITES = (
     "cutest",
     "bounded",
     "constrained",
+    "programs",
     "portfolios",
     "sparse",
 )

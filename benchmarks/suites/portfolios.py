@@ -46,6 +46,22 @@ def _portfolios(count: int, rng: np.random.Generator) -> Family:
     )
 
 
+def _returns(count: int, rng: np.random.Generator) -> Family:
+    """The greatest return under a cap on the variance: a linear objective."""
+    factors = rng.normal(size=(10, 3))
+    risk = (factors @ factors.T + np.diag(rng.uniform(0.5, 2, 10))) / 100
+    most = 1.5 * risk.mean()
+    return Family(
+        "Returns of 10 assets",
+        lambda w, returns: -returns @ w,
+        lambda w, _: jnp.sum(w, keepdims=True) - 1,
+        lambda w, _: (float(most) - w @ risk.astype(w.dtype) @ w)[None],
+        np.array([[0.0, 1]] * 10),
+        np.full(10, 0.1),
+        rng.normal(0.08, 0.05, (count, 10)),
+    )
+
+
 def _trajectories(count: int, rng: np.random.Generator) -> Family:
     """The least turning that brings a car to a goal in 8 steps, past a round obstacle."""
 
@@ -67,7 +83,7 @@ def _trajectories(count: int, rng: np.random.Generator) -> Family:
 def measure(run: Run) -> list[Table]:
     run.require_one_device()
     rng, count = np.random.default_rng(0), 4 if run.quick else 512
-    makers = [_portfolios] if run.quick else [_portfolios, _trajectories]
+    makers = [_portfolios] if run.quick else [_portfolios, _returns, _trajectories]
     rows = [row for make in makers for row in _rows(make(count, rng), run)]
     columns = ["Problems", "Solver", "Solved", "Milliseconds", "Times as fast as the loop"]
     return [Table(f"{count} constrained problems, each solver at its defaults", columns, rows)]

@@ -3,53 +3,89 @@
 This is algorithm 18.3 of Nocedal and Wright (2006), with a second-order correction.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn.common.numerics import FALSE, ZERO, divide, dot, max_norm, norm, select, when
+from jqn.common.numerics import (
+    FALSE,
+    ZERO,
+    divide,
+    dot,
+    either,
+    max_norm,
+    norm,
+    select,
+    when,
+    zeros_of,
+)
 from jqn.constrained import steps
-from jqn.constrained.parts import Best, Descent, Evaluation, Solver, Step
+from jqn.constrained.parts import (
+    OPTIMISING,
+    PROJECTING,
+    RESTORING,
+    Best,
+    Evaluation,
+    Plan,
+    SQPDescent,
+    SQPSolver,
+)
 from jqn.results.history import empty_history, record
 from jqn.results.status import Status
+from jqn.solver import decision
 from jqn.solver.box import projected_gradient
-from jqn.solver.constants import DIVERGENCE, PATIENCE, TYPICAL_FRACTION
-from jqn.solver.decision import first_status, inside_box, tolerances_met, within_limits
-from jqn.solver.rounding import relative_step
+from jqn.solver.constants import PATIENCE
+from jqn.solver.direction import relative_effects
 
 # Armijo's condition: the merit function must fall by this fraction of what its slope promises.
 SUFFICIENT = 1e-2
-# A trial has max|s| ≤ MOST_GROWTH·max|x|. Where a gradient nearly vanishes, so that the linearised
-# constraint is far away, the merit function would accept a point too far off to return from.
+# A trial has max|s| ≤ MOST_GROWTH·max|x|, and violates no constraint by over MOST_GROWTH times what
+# the linear model moves it. Where a gradient nearly vanishes, the merit function would accept a
+# point too far off to return from.
 MOST_GROWTH = 10
+# Restoration begins after this many elastic steps that barely lower the violation.
+ELASTIC_PATIENCE = 2
+# A run fails after this many detours, which take no step and so escape `maxiter`.
+MOST_DETOURS = 30
 
 
-def start(solver: Solver, x: Array, output: Evaluation) -> Descent:
+def start(solver: SQPSolver, x: Array, output: Evaluation) -> SQPDescent:
     """The state whose first pass evaluates `x`. `output` has the shapes of an evaluation."""
-    x, status = inside_box(solver.box, x)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), output)
+    x, status = decision.inside_box(solver.box, x)
+    blank = zeros_of(output)
     zero, nan, none = blank.value, x.dtype.type(np.nan), blank.values
     pseudo_inverse = jnp.zeros((len(none) + x.size * (solver.box is not None), x.size), x.dtype)
     rows = pseudo_inverse[:, 0]
-    return Descent(
+    return SQPDescent(
         point=blank._replace(x=x, value=nan),
+        seen=blank,
+        feasible=FALSE,
+        value=nan,
+        noise=zero,
         best=Best(x, nan, blank.grad, blank.aux, none, nan, FALSE),
         memory=jnp.zeros((x.size, x.size), x.dtype),
         unscaled=~FALSE,
-        step=Step(
+        reset=~FALSE,
+        step=Plan(
             blank.x, blank.x, none, rows != 0, rows, pseudo_inverse, FALSE, FALSE, zero, zero
         ),
         length=zero,
         correction=blank.x,
         forced=~FALSE,
         penalties=none,
-        restoring=FALSE,
-        verified=FALSE,
-        extent=jnp.abs(x),
-        radius=1 + jnp.sum(jnp.abs(x)),
+        phase=np.int32(OPTIMISING),
+        weights=none,
+        detours=ZERO,
+        checked=FALSE,
+        extent=blank.x,
+        # From a far start, float32 would overflow before x had diverged by the usual factor.
+        radius=1 + jnp.sum(jnp.abs(x)) / (1e5 if solver.precision.eps > 1e-10 else 1),
+        first_effects=blank.x,
+        relative_noise=x.dtype.type(solver.precision.least_noise),
+        start_value=nan,
         first_value=nan,
         idle=ZERO,
+        tail=ZERO,
         nit=ZERO,
         nfev=ZERO,
         stalled=FALSE,
@@ -58,45 +94,62 @@ def start(solver: Solver, x: Array, output: Evaluation) -> Descent:
     )
 
 
-def next_point(solver: Solver, state: Descent) -> Array:
-    """Where to evaluate. A whole step puts an unknown exactly on its active bound."""
+def next_point(solver: SQPSolver, state: SQPDescent) -> Array:
+    """Where to evaluate. A whole step puts an unknown exactly on its active bound, or on 0 if it
+    cancels but for rounding: no constraint on that unknown alone could be met otherwise."""
     x, step, length = state.point.x, state.step, state.length
     trial = x + length * (step.direction + length * dot(state.memory, state.correction))
+    rounding = jnp.abs(x) + length * dot(jnp.abs(state.memory), jnp.abs(step.scaled))
+    trial = jnp.where(jnp.abs(trial) <= 8 * solver.precision.eps * rounding, 0, trial)
     if solver.box is not None:
-        lands = step.active[-x.size :] & (length == 1) & ~state.forced
+        lands = step.active[-x.size :] & (length == 1) & ~state.reset
         trial = solver.box.project(jnp.where(lands, step.targets[-x.size :], trial))
     return jnp.where(state.descending & (length > 0), trial, x)
 
 
-def advance(solver: Solver, state: Descent, new: Evaluation) -> Descent:
+def advance(solver: SQPSolver, state: SQPDescent, new: Evaluation) -> SQPDescent:
     """Take in the evaluation at `next_point`. A run that is not descending keeps its result."""
-    old, seen = state.point.in_phase(state.restoring), new.in_phase(state.restoring)
+    old, seen = state.seen, state.in_phase(new)
     finite = jnp.isfinite(jnp.sum(new.x * 0 + new.grad * 0 + dot(new.values * 0, new.jacobian)))
     finite &= jnp.isfinite(new.value)
-    change = jnp.where(finite, steps.merit_change(old, seen, state.penalties), jnp.inf)
-    noise = steps.merit_noise(solver, state, old)
-    falls = change <= SUFFICIENT * state.length * jnp.minimum(state.step.slope, 0) + noise
+    usable = finite & ~_outruns_the_model(old, seen, state.penalties)
+    change = jnp.where(usable, steps.merit_change(old, seen, state.penalties), jnp.inf)
+    falls = change <= SUFFICIENT * state.length * jnp.minimum(state.step.slope, 0) + state.noise
     accepted = state.descending & ((finite & (state.forced | falls)) | (state.nfev == 0))
 
-    retry = select(state.descending, _backtracked(solver, state, old, seen, change), state)
-    after = when(accepted, lambda: _accept(solver, state, new, old, seen, change < -noise), retry)
-    nfev = state.nfev + state.descending.astype(np.int32)
-    status = first_status(
+    after = either(
+        accepted,
+        lambda: _accept(solver, state, new, old, seen, change < -state.noise),
+        lambda: select(state.descending, _backtracked(solver, state, old, seen, change), state),
+    )
+    stuck = after.idle >= jnp.where(after.step.elastic, ELASTIC_PATIENCE, PATIENCE)
+    stuck &= state.descending & after.running & ~after.feasible & (after.phase != RESTORING)
+    after = when(stuck, lambda: _with_next_phase(after), after)
+    status = decision.first_status(
         [
             (accepted & ~jnp.all(new.lower <= new.upper), Status.INVALID_BOUNDS),
             (accepted & ~finite, Status.NONFINITE_START),
             (~after.running, after.status),
+            (after.detours > MOST_DETOURS, Status.LINE_SEARCH_FAILED),
         ]
     )
-    return within_limits(solver, state, after._replace(nfev=nfev, status=status))
+    nfev = state.nfev + state.descending.astype(np.int32)
+    return decision.within_limits(solver, state, after._replace(nfev=nfev, status=status))
+
+
+def _outruns_the_model(old: Evaluation, new: Evaluation, penalties: Array) -> Array:
+    """Whether a constraint that the merit function does not see yet is violated by far."""
+    gaps = jnp.minimum(jnp.abs(old.values - old.lower), jnp.abs(old.values - old.upper))
+    scale = gaps + dot(jnp.abs(old.jacobian), jnp.abs(new.x - old.x) + jnp.abs(old.x) / 100)
+    return jnp.any((jnp.abs(new.excess) > MOST_GROWTH * scale) & (scale > 0) & (penalties == 0))
 
 
 def _backtracked(
-    solver: Solver, state: Descent, old: Evaluation, new: Evaluation, change: Array
-) -> Descent:
+    solver: SQPSolver, state: SQPDescent, old: Evaluation, new: Evaluation, change: Array
+) -> SQPDescent:
     """Correct a whole step if only the constraints' curvature spoilt it. Else shorten the step."""
     step, length = state.step, state.length
-    correction = steps.second_order_correction(state, new)
+    correction = steps.second_order_correction(step, new)
     of_lagrangian = new.value - old.value + dot(step.multipliers, new.values - old.values)
     corrects = (length == 1) & jnp.all(state.correction == 0) & jnp.any(correction != 0)
     corrects &= (
@@ -106,113 +159,152 @@ def _backtracked(
     promised = length * step.slope
     fraction = jnp.clip(divide(promised, 2 * (promised - change)), 0.1, 0.5)
     length = jnp.where(corrects, length, fraction * length)
+    failed = ~(length * jnp.minimum(step.size, 1e6) > solver.precision.eps)
     return state._replace(
         length=length,
         correction=jnp.where(corrects, correction, state.correction),
-        stalled=~(length * jnp.minimum(step.size, 1e6) > solver.precision.eps),
+        idle=jnp.where(failed, PATIENCE, state.idle),
+        stalled=failed,
+    )
+
+
+def _with_next_phase(state: SQPDescent) -> SQPDescent:
+    """Turn to feasibility alone, where the run is stuck outside the constraints."""
+    return state._replace(
+        length=jnp.zeros_like(state.length),
+        reset=~FALSE,
+        forced=~FALSE,
+        phase=jnp.where(state.step.elastic, RESTORING, state.phase + 1),
+        weights=steps.restoration_weights(state.point, state.extent),
+        detours=state.detours + 1,
+        checked=FALSE,
+        stalled=FALSE,
     )
 
 
 def _accept(
-    solver: Solver, state: Descent, new: Evaluation, old: Evaluation, seen: Evaluation, fell: Array
-) -> Descent:
+    solver: SQPSolver,
+    state: SQPDescent,
+    new: Evaluation,
+    old: Evaluation,
+    seen: Evaluation,
+    fell: Array,
+) -> SQPDescent:
     """Move to `new`, and plan the next step. `old` and `seen` are as the phase sees the points."""
-    moved, extent = state.length > 0, jnp.maximum(state.extent, jnp.abs(new.x))
-    nit = state.nit + moved.astype(np.int32)
-    # Restoration ends once the violation is a tenth of what it began with.
-    restored = state.restoring & (new.violation < state.first_value / 10)
-    here = select(restored, new, seen)
-    resets = ~moved | restored
+    moved, is_first, sizes = state.length > 0, state.nfev == 0, steps.sizes_of(new, solver.box)
+    # A start of 0, or of rounding error, shows no size.
+    blank = is_first & (jnp.abs(new.x) <= 8 * solver.precision.eps * max_norm(new.x))
+    extent = jnp.where(blank, sizes, jnp.maximum(state.extent, jnp.abs(new.x)))
+    allowance = new.allowance(extent, solver.feasibility)
+    # An infeasible run may drift until its violation is lost in the rounding of x. That is no cure.
+    drift = max_norm(new.x) / (100 * (1 + max_norm(state.best.x)))
+    allowance /= jnp.where((state.detours > 0) & ~state.best.feasible, jnp.maximum(drift, 1), 1)
+    feasible = jnp.all(jnp.abs(new.excess) <= allowance)
+    # Restoration hands back to SQP once the violation has fallen tenfold for each detour so far.
+    restored = (
+        (state.phase == RESTORING)
+        & moved
+        & (seen.value < state.start_value * 0.1 ** state.detours.astype(new.x.dtype))
+    )
+    returns = (state.phase != OPTIMISING) & (feasible | restored)
+    # After a far start, L is so large that the subproblem cannot resolve the constraints near x.
+    arrived = 300 * max_norm(new.x / extent) < max_norm(old.x / extent)
+    arrived &= (state.nit < 4) & (max_norm(new.x) > 0) & ~state.checked
+    here, resets = select(returns, new, seen), state.reset | returns | arrived
     factor = jnp.where(state.forced, state.memory, steps.updated_factor(state, old, seen))
-    factor = jnp.where(resets, steps.first_factor(here, solver.box), factor)
+    factor = jnp.where(resets, steps.first_factor(sizes, here.grad), factor)
+    penalties = jnp.where(resets, 0, state.penalties)
     step, penalties = steps.plan_step(
-        here, factor, jnp.where(resets, 0, state.penalties), solver.box, extent
+        here, factor, penalties, solver.box, extent, allowance, steps.turn_of(old, seen, extent)
     )
 
-    feasible = new.is_feasible(extent, solver.loose)
-    best = state.best
-    better = jnp.where(
-        best.feasible,
-        feasible & (new.value <= best.value),
-        feasible | ~(new.violation >= best.violation),
-    )
-    # Elastic steps change the penalties, so only a clear fall in the violation counts for them.
-    progress = jnp.where(step.elastic, new.violation < 0.9 * best.violation, fell)
-    as_best = Best(new.x, new.value, new.grad, new.aux, step.multipliers, new.violation, feasible)
-    history = state.history
+    nit, history = state.nit + moved.astype(np.int32), state.history
     if history is not None:
-        grad_norm = norm(lagrangian_gradient(solver, here, step))
-        is_new = moved | (state.nfev == 0)
-        history = record(history, is_new, nit, new.x, new.value, grad_norm, state.length)
-    travelled = relative_step(new.x - old.x, new.x, extent)
-    stays = (travelled <= 10 * solver.checked_within) & jnp.all(step.active == state.step.active)
+        grad_norm = norm(_lagrangian_gradient(solver, here, step.multipliers))
+        history = record(history, moved | is_first, nit, new.x, new.value, grad_norm, state.length)
+    # To first order, this is f on the active constraints.
+    gaps = jnp.where(step.active[: len(allowance)], here.values - step.targets[: len(allowance)], 0)
+    value = here.value + jnp.where(step.elastic, 0, dot(step.multipliers, gaps))
+    begins = is_first | returns | (state.reset & ~state.checked)
+    start_value = jnp.where(begins, here.value, state.start_value)
+    noise = steps.merit_noise(solver, here, step.multipliers)
+    # Elastic steps change the penalties, so only a clear fall in the violation counts for them.
+    fell &= jnp.abs(here.value) > solver.precision.eps**2 * jnp.abs(state.first_value)
+    progress = jnp.where(
+        step.elastic | (state.phase == PROJECTING), new.violation < 0.9 * state.best.violation, fell
+    )
     after = state._replace(
         point=new,
-        best=select(better, as_best, best),
+        seen=here,
+        feasible=feasible,
+        value=value,
+        noise=jnp.maximum(noise, state.relative_noise * jnp.abs(value)),
+        best=_better(state.best, new, step.multipliers, feasible),
         memory=factor,
         unscaled=resets,
+        reset=FALSE,
         step=step,
         length=first_length(step, extent),
         correction=jnp.zeros_like(new.x),
         forced=FALSE,
         penalties=penalties,
-        restoring=state.restoring & ~restored,
-        verified=state.verified & ~resets & stays,
+        phase=jnp.where(returns, OPTIMISING, state.phase),
+        checked=state.checked & ~returns,
         extent=extent,
-        first_value=jnp.where(
-            restored | jnp.isnan(state.first_value), here.value, state.first_value
+        first_effects=jnp.where(is_first, relative_effects(new.x, new.grad), state.first_effects),
+        start_value=start_value,
+        first_value=jnp.where(begins, value, state.first_value),
+        idle=jnp.where(
+            jnp.isnan(step.slope), PATIENCE, jnp.where(progress | resets, 0, state.idle + 1)
         ),
-        idle=jnp.where(progress | resets, 0, state.idle + 1),
+        tail=decision.tail_steps(state.tail, here, start_value),
         nit=nit,
         history=history,
     )
-    short = step.size <= solver.checked_within
-    stalled = jnp.where(after.verified, is_finished(solver, after, here), short)
-    far = max_norm(new.x) > DIVERGENCE * state.radius
-    tests = [(far & (new.value < 0) & ~state.restoring, Status.UNBOUNDED)]
-    tests += [
-        (met & feasible & ~state.restoring, status)
-        for met, status in _tolerances_met(solver, state, new, step)
-    ]
-    return after._replace(
-        stalled=stalled | (after.idle >= PATIENCE) | jnp.isnan(step.slope),
-        status=first_status(tests),
+    whole = (state.length == 1) & ~state.forced
+    grad = _lagrangian_gradient(solver, new, settled_multipliers(solver, after))
+    tests = [(decision.diverges(new, state.radius), Status.UNBOUNDED)]
+    tests += decision.tolerances_met(solver, state.point, new, grad, whole)
+    applies = feasible & (after.phase == OPTIMISING)
+    status = decision.first_status([(met & applies, status) for met, status in tests])
+    return after._replace(stalled=_stalls(solver, after), status=status)
+
+
+def _stalls(solver: SQPSolver, state: SQPDescent) -> Array:
+    """Whether it is time for a check. The first may come before the point is quite feasible."""
+    step, point, near = state.step, state.point, solver.precision.near
+    short = step.size <= (10 * near if solver.by_default else solver.precision.eps)
+    short &= -step.slope <= near * jnp.abs(state.first_value - state.value) + state.noise
+    close = jnp.all(jnp.abs(point.excess) <= near * point.magnitudes(state.extent))
+    ready = state.feasible | (close & ~state.checked) | (state.phase == RESTORING)
+    if solver.box is not None:
+        on_bounds = ~step.active[-point.x.size :] | (point.x == step.targets[-point.x.size :])
+        short &= jnp.all(on_bounds)
+    return ready & (state.phase != PROJECTING) & (short | (state.idle >= PATIENCE))
+
+
+def _better(best: Best, new: Evaluation, multipliers: Array, feasible: Array) -> Best:
+    better = jnp.where(
+        best.feasible,
+        feasible & (new.value <= best.value),
+        feasible | ~(new.violation >= best.violation),
     )
+    return select(better, Best(*new[:4], multipliers, new.violation, feasible), best)
 
 
-def first_length(step: Step, extent: Array) -> Array:
+def first_length(step: Plan, extent: Array) -> Array:
     """1, unless that would go far beyond where the run has been."""
     most, size = MOST_GROWTH * max_norm(extent), max_norm(step.direction)
-    return jnp.where((size > most) & (most > 0), most / size, 1)
+    return jnp.where(size > most, most / size, 1)
 
 
-def is_finished(solver: Solver, state: Descent, point: Evaluation) -> Array:
-    """Whether `point` is feasible and on its active bounds, and its step is not worth taking."""
-    step, precision = state.step, solver.precision
-    slight = -step.slope <= steps.merit_noise(solver, state, point)
-    feasible = point.is_feasible(TYPICAL_FRACTION * state.extent, solver.tight)
-    finished = (step.size <= precision.near) & slight & feasible
-    if solver.box is None:
-        return finished
-    n = point.x.size
-    return finished & jnp.all(~step.active[-n:] | (point.x == step.targets[-n:]))
-
-
-def lagrangian_gradient(solver: Solver, point: Evaluation, step: Step) -> Array:
+def _lagrangian_gradient(solver: SQPSolver, point: Evaluation, multipliers: Array) -> Array:
     """∇f + Σ λ·∇c, in the unknowns that no bound holds."""
-    grad = point.grad + dot(step.multipliers, point.jacobian)
-    return projected_gradient(solver.box, point.x, grad)
+    return projected_gradient(solver.box, point.x, point.grad + dot(multipliers, point.jacobian))
 
 
-def settled_multipliers(solver: Solver, state: Descent, point: Evaluation, step: Step) -> Array:
+def settled_multipliers(solver: SQPSolver, state: SQPDescent) -> Array:
     """Those of the constraints that are on a side already, and 0 for the others."""
+    point, step = state.point, state.step
     gaps = jnp.abs(point.values - step.targets[: len(point.values)])
-    return jnp.where(gaps <= solver.loose * point.magnitudes(state.extent), step.multipliers, 0)
-
-
-def _tolerances_met(
-    solver: Solver, state: Descent, new: Evaluation, step: Step
-) -> list[tuple[Array, Status]]:
-    step = step._replace(multipliers=settled_multipliers(solver, state, new, step))
-    whole = (state.length == 1) & ~state.forced
-    return tolerances_met(solver, state.point, new, lagrangian_gradient(solver, new, step), whole)
+    return jnp.where(gaps <= point.allowance(state.extent, solver.feasibility), step.multipliers, 0)

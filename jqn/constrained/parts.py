@@ -1,4 +1,4 @@
-"""A constrained problem as the solver sees it, and the state of a run."""
+"""A constrained problem as the solver sees it, and the state of its descent."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,16 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn.common.numerics import PyTree, divide, dot, max_norm, select
+from jqn.common.numerics import PyTree, divide, dot, max_norm, when
 from jqn.results.history import History
 from jqn.results.status import Status
 from jqn.solver.box import Box
-from jqn.solver.constants import TYPICAL_FRACTION
+from jqn.solver.parts import Point
 from jqn.solver.rounding import Precision
 
+# A run that stalls outside the constraints leaves f aside. It first projects x onto them, by the
+# shortest steps. If that fails too, it restores feasibility by minimising the violation.
+OPTIMISING, PROJECTING, RESTORING = range(3)
 # Restoration minimises this norm of the violations. It is smooth, and for two of them within 5% of
 # the largest.
 RESTORATION_NORM = 16
+# In a constraint's terms, an unknown counts as at least this fraction of its extent, so that it can
+# converge to 0. A larger fraction would let a far start loosen the constraints.
+LEAST_SIZE = 1e-7
+
+
+def restoration_norm(excess: Array, scale: Array) -> Array:
+    """`scale` is near the largest entry of `excess`, and keeps the powers in range."""
+    return scale * jnp.sum((excess / scale) ** RESTORATION_NORM) ** (1 / RESTORATION_NORM)
 
 
 class Evaluation(NamedTuple):
@@ -40,25 +51,19 @@ class Evaluation(NamedTuple):
     def violation(self) -> Array:
         return max_norm(self.excess)
 
-    def magnitudes(self, extent: Array) -> Array:
+    def magnitudes(self, extent: Any = 0) -> Array:
         """Of the terms in each constraint, which set its rounding error and its unit."""
-        typical = jnp.maximum(jnp.abs(self.x), TYPICAL_FRACTION * extent)
-        return jnp.abs(self.values) + dot(jnp.abs(self.jacobian), typical)
+        sizes = jnp.maximum(jnp.abs(self.x), LEAST_SIZE * extent)
+        return jnp.abs(self.values) + dot(jnp.abs(self.jacobian), sizes)
 
-    def is_feasible(self, extent: Array, tolerance: float) -> Array:
-        return jnp.all(jnp.abs(self.excess) <= tolerance * self.magnitudes(extent))
-
-    def in_phase(self, restoring: Array) -> "Evaluation":
-        """While feasibility is being restored, the violation is minimised without constraints."""
-        ratios = divide(self.excess, self.violation)
-        norm = jnp.sum(ratios**RESTORATION_NORM) ** (1 / RESTORATION_NORM)
-        grad = dot(divide(ratios, norm) ** (RESTORATION_NORM - 1), self.jacobian)
-        far = jnp.full_like(self.lower, jnp.inf)
-        free = self._replace(value=norm * self.violation, grad=grad, lower=-far, upper=far)
-        return select(restoring, free, self)
+    def allowance(self, extent: Array, tolerance: float) -> Array:
+        """The violation that each constraint may have. One that no unknown moves shows nothing of
+        its terms, and borrows those of the others."""
+        magnitudes, moved = self.magnitudes(extent), jnp.any(self.jacobian != 0, axis=1)
+        return tolerance * jnp.where(moved, magnitudes, jnp.max(magnitudes))
 
 
-class Step(NamedTuple):
+class Plan(NamedTuple):
     """The subproblem's answer at a point."""
 
     direction: Array
@@ -85,29 +90,59 @@ class Best(NamedTuple):
     feasible: Array
 
 
-class Descent(NamedTuple):
-    """All that the inner loop carries."""
+class SQPDescent(NamedTuple):
+    """All that the inner loop carries. From `extent` on, the fields are those of a `Descent`."""
 
     point: Evaluation
+    seen: Evaluation  # that point as the phase sees it
+    feasible: Array  # whether it is
+    value: Array  # of the phase's Lagrangian there
+    noise: Array  # its error
     best: Best
     memory: Array  # a factor L of the inverse of the Lagrangian's Hessian, which is `L·Lᵀ`
     unscaled: Array  # whether L is still a guess
-    step: Step
+    reset: Array  # whether L is guessed anew at the next point
+    step: Plan
     length: Array  # α, in the trial point `x + α·direction + α²·L·correction`
     correction: Array  # the second-order correction, in the coordinates u
     forced: Array  # whether the trial is accepted if it is finite
     penalties: Array  # of the merit function, one for each constraint
-    restoring: Array
-    verified: Array  # whether a check has measured the curvature close by
-    extent: Array  # the largest size that each unknown has had
-    radius: Array  # 1 + ‖x₀‖₁
-    first_value: Array  # of this phase
-    idle: Array  # accepted steps without progress
+    phase: Array
+    weights: Array  # of the constraints in restoration
+    detours: Array  # changes of phase, and checks that gave no step
+    checked: Array  # whether a check has measured the curvature in this phase
+    extent: Array
+    radius: Array
+    first_effects: Array
+    relative_noise: Array
+    start_value: Array
+    first_value: Array
+    idle: Array
+    tail: Array
     nit: Array
     nfev: Array
     stalled: Array
     status: Array
     history: History | None
+
+    def in_phase(self, point: Evaluation) -> Evaluation:
+        """`point` as the phase sees it: a projection has no objective, and restoration has no
+        constraints."""
+
+        def without_f() -> Evaluation:
+            excess, restores = self.weights * point.excess, self.phase == RESTORING
+            norm = restoration_norm(excess, jnp.where(point.violation > 0, max_norm(excess), 1))
+            grad = dot(
+                self.weights * divide(excess, norm) ** (RESTORATION_NORM - 1), point.jacobian
+            )
+            return point._replace(
+                value=jnp.where(restores, norm, 0),
+                grad=jnp.where(restores, grad, 0),
+                lower=jnp.where(restores, -jnp.inf, point.lower),
+                upper=jnp.where(restores, jnp.inf, point.upper),
+            )
+
+        return when(self.phase != OPTIMISING, without_f, point)
 
     @property
     def running(self) -> Array:
@@ -117,14 +152,19 @@ class Descent(NamedTuple):
     def descending(self) -> Array:
         return self.running & ~self.stalled
 
+    @property
+    def is_due(self) -> Array:
+        return self.running & self.stalled
 
-class Solver(NamedTuple):
-    """What stays the same throughout a run."""
+
+class SQPSolver(NamedTuple):
+    """What stays the same throughout a run. From `precision` on, as in a `Solver`."""
 
     evaluate: Callable[[Array], Evaluation]
-    # From x and the weights of f and of each constraint, to the product by their sum's Hessian.
-    # It gives None where differences of gradients must stand in for that.
-    hessian_operator: Callable[[Array, Array, Array], Callable[[Array], Array] | None]
+    # From x, a weight w and a function φ of the constraints' values c, to `w·f + φ(c)` with its
+    # gradient, and c.
+    combination: Callable[[Array, Array, Callable[[Array], Array]], tuple[Point, Array]]
+    cheap_to_compile: bool
     precision: Precision
     box: Box | None
     maxiter: Any
@@ -134,19 +174,14 @@ class Solver(NamedTuple):
     ftol: Array | None = None
     verify: bool = True
     history: int = 0
-    watch: Callable[[Array, Descent], Array] | None = None
+    keep_state: bool = False
+    watch: Callable[[Array, SQPDescent], Array] | None = None
 
     @property
-    def tight(self) -> float:
-        """The relative violation to aim at. 10⁻¹³ leaves 10⁻⁶ in a sum of terms as large as 10⁷."""
-        return max(8 * self.precision.eps, 1e-13)
+    def by_default(self) -> bool:
+        return self.gtol is None and self.xtol is None and self.ftol is None
 
     @property
-    def loose(self) -> float:
-        """The most that a success may have, where rounding allows no less."""
-        return max(32 * self.precision.eps, 1e-11)
-
-    @property
-    def checked_within(self) -> float:
-        """The curvature is checked once a relative step is this short."""
-        return 100 * self.precision.near if self.precision.eps < 1e-10 else 10 * self.precision.near
+    def feasibility(self) -> float:
+        """The violation that a success may have, as a fraction of a constraint's terms."""
+        return max(32 * self.precision.eps, 1e-13)

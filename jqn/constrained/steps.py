@@ -9,33 +9,60 @@ from jax import Array
 
 from jqn.common.linalg import lengths_of
 from jqn.common.numerics import divide, dot, epsilon, max_norm, norm, root
-from jqn.constrained.parts import Descent, Evaluation, Solver, Step
+from jqn.constrained.parts import Evaluation, Plan, SQPDescent, SQPSolver
 from jqn.constrained.subproblem import solve_subproblem
 from jqn.solver.box import Box
 from jqn.solver.constants import NOISE_ULPS
-from jqn.solver.direction import first_diagonal
+from jqn.solver.direction import first_step_sizes
 from jqn.solver.rounding import relative_step
 
 # Powell's damping keeps sᵀy at or above this fraction of sᵀBs (procedure 18.2).
 LEAST_CURVATURE = 0.2
 
 
-def first_factor(point: Evaluation, box: Box | None) -> Array:
-    return jnp.diag(jnp.sqrt(first_diagonal(point.x, max_norm(point.x), point.grad, box)))
+def sizes_of(point: Evaluation, box: Box | None) -> Array:
+    """A size for each unknown. The constraints show its unit, even at a start of 0: its reach is
+    the move that changes some constraint by all of that constraint's magnitude."""
+    sizes, slopes = (
+        first_step_sizes(point.x, max_norm(point.x), point.grad, box),
+        jnp.abs(point.jacobian),
+    )
+    gaps = jnp.minimum(jnp.abs(point.values - point.lower), jnp.abs(point.values - point.upper))
+    magnitudes = jnp.maximum(point.magnitudes(), jnp.where(gaps < jnp.inf, gaps, 0))
+    # A constraint on one unknown alone says nothing of its unit beside the others.
+    weights = jnp.where(jnp.sum(slopes > 0, axis=1) > 1, divide(1, magnitudes), 0)
+    reach = divide(1, jnp.max(weights[:, None] * slopes, axis=0) * sizes)
+    # Where every reach is long, the sides are merely generous.
+    reach /= jnp.maximum(jnp.min(jnp.where(reach > 0, reach, jnp.inf)), 1)
+    most = jnp.where(point.x == 0, epsilon(sizes) ** -0.5, 1)
+    differs = (reach > 0) & ((reach < 1 / 8) | (reach > 8))
+    return sizes * jnp.where(differs, jnp.minimum(reach, most), 1)
+
+
+def first_factor(sizes: Array, grad: Array) -> Array:
+    """An L whose unconstrained step moves the unknowns by about their sizes."""
+    length = norm(sizes * grad)
+    return jnp.diag(sizes / jnp.sqrt(jnp.where(length > 0, length, 1)))
 
 
 @jax.jit
 def plan_step(
-    point: Evaluation, factor: Array, penalties: Array, box: Box | None, extent: Array
-) -> tuple[Step, Array]:
+    point: Evaluation,
+    factor: Array,
+    penalties: Array,
+    box: Box | None,
+    extent: Array,
+    allowance: Array,
+    turn: Array,
+) -> tuple[Plan, Array]:
     """The solution of subproblem 18.11, and penalties for which it leads downhill.
 
     It is solved for u, with `d = factor·u`, and for rows of unit length. So the units of neither
-    the unknowns nor the constraints matter.
+    the unknowns nor the constraints matter. `turn` is the angle by which the last step turned a row.
     """
     m, rows = len(point.values), dot(point.jacobian, factor)
     values, lower, upper = point.values, point.lower, point.upper
-    magnitudes = point.magnitudes(0 * point.x)
+    magnitudes = point.magnitudes()
     if box is not None:
         rows, magnitudes = (
             jnp.concatenate([rows, factor]),
@@ -50,7 +77,11 @@ def plan_step(
     limit = max(epsilon(g) ** -0.5, 1e4) * (norm(g) + max_norm(point.excess * units[:m]))
     limits = jnp.where(units > 0, jnp.where(jnp.arange(len(rows)) < m, limit, jnp.inf), 0)
     errors = NOISE_ULPS * epsilon(g) * (magnitudes * units + norm(g))
-    found = solve_subproblem(g, units[:, None] * rows, below, above, limits, errors)
+    # Equalities that are dependent on the feasible set are at an angle just off it, which grows with
+    # the distance. Meeting all of them would pin x down, with huge multipliers.
+    distance = max_norm(divide(point.excess, magnitudes[:m]))
+    spread = jnp.clip(jnp.minimum(30 * distance, 3 * turn), 1e3 * epsilon(g), 0.05)
+    found = solve_subproblem(g, units[:, None] * rows, below, above, limits, errors, spread)
 
     direction, multipliers = dot(factor, found.u), (found.multipliers * units)[:m]
     targets = jnp.where(found.targets == above, upper, lower)
@@ -59,13 +90,13 @@ def plan_step(
     visible = jnp.abs(direction) > NOISE_ULPS * epsilon(g) * norm(g) * lengths_of(factor)
     tangent = found.u - dot(units * dot(rows, found.u), found.pseudo_inverse)
     elastic = jnp.any(jnp.abs(found.multipliers[:m]) > limit * 0.999)
-    elastic |= jnp.any((units[:m] == 0) & (point.excess != 0))
+    elastic |= jnp.any((units[:m] == 0) & (jnp.abs(point.excess) > allowance))
     # Powell's (1978) rule: each at least its multiplier, and falling only halfway toward it.
     wanted = 1.1 * jnp.abs(multipliers)
     penalties = jnp.maximum(wanted, (penalties + wanted) / 2)
     after = point._replace(values=point.values + dot(point.jacobian, direction))
     left = jnp.where(elastic, jnp.abs(after.excess), 0)
-    step = Step(
+    step = Plan(
         direction=direction,
         scaled=found.u,
         multipliers=multipliers,
@@ -80,30 +111,41 @@ def plan_step(
     return step, penalties
 
 
+def restoration_weights(point: Evaluation, extent: Array) -> Array:
+    """1 for constraints in like units. The others are brought within a factor of 16 of each other."""
+    ranges = jnp.abs(point.excess) + dot(jnp.abs(point.jacobian), extent)
+    ratios = divide(ranges, jnp.max(jnp.where(point.excess != 0, ranges, 0)))
+    return jnp.where(ratios > 0, divide(jnp.clip(ratios, 1 / 8, 2), ratios), 1)
+
+
+def turn_of(old: Evaluation, new: Evaluation, extent: Array) -> Array:
+    """About the largest angle between a constraint's gradients at two points."""
+    change, size = (
+        dot(jnp.abs(rows), extent) for rows in (new.jacobian - old.jacobian, old.jacobian)
+    )
+    return jnp.max(divide(change, size))
+
+
 def merit_change(old: Evaluation, new: Evaluation, penalties: Array) -> Array:
     """Of the ℓ₁ merit function 15.24, with a penalty for each constraint."""
     return new.value - old.value + dot(penalties, jnp.abs(new.excess) - jnp.abs(old.excess))
 
 
-def merit_noise(solver: Solver, state: Descent, point: Evaluation) -> Array:
+def merit_noise(solver: SQPSolver, point: Evaluation, multipliers: Array) -> Array:
     """The rounding error of the merit function, with that which comes from rounding x."""
     of_f = jnp.abs(point.value) + dot(jnp.abs(point.grad), jnp.abs(point.x))
-    of_constraints = dot(jnp.abs(state.step.multipliers), point.magnitudes(0 * state.extent))
-    # At a minimum of 0 those terms vanish, and rounding x has an effect of the second order.
-    vanished = solver.precision.least_noise**2 * jnp.abs(state.first_value - point.value)
-    at_zero = jnp.where(jnp.abs(point.value) <= vanished, vanished, 0)
-    return solver.precision.least_noise * (of_f + of_constraints) + at_zero
+    return solver.precision.least_noise * (of_f + dot(jnp.abs(multipliers), point.magnitudes()))
 
 
-def second_order_correction(state: Descent, new: Evaluation) -> Array:
+def second_order_correction(step: Plan, new: Evaluation) -> Array:
     """The change in u that returns from a whole step to the active constraints (section 15.6)."""
-    step, m = state.step, len(new.values)
+    m = len(new.values)
     return dot(
         jnp.where(step.active[:m], step.targets[:m] - new.values, 0), step.pseudo_inverse[:m]
     )
 
 
-def updated_factor(state: Descent, old: Evaluation, new: Evaluation) -> Array:
+def updated_factor(state: SQPDescent, old: Evaluation, new: Evaluation) -> Array:
     """Damped BFGS in product form (Brodlie, Gourlay and Greenstadt, 1973), which keeps `L·Lᵀ`
     positive definite in any precision. In the coordinates of u, the old Hessian is the identity."""
     factor, length = state.memory, state.length

@@ -18,7 +18,7 @@ from jqn.common.linalg import row_of
 from jqn.common.numerics import ZERO, divide, dot, epsilon
 
 
-class Solution(NamedTuple):
+class Subsolution(NamedTuple):
     """It has `u + g + Aᵀ·multipliers = 0`."""
 
     u: Array
@@ -29,13 +29,14 @@ class Solution(NamedTuple):
 
 
 def solve_subproblem(
-    g: Array, A: Array, lower: Array, upper: Array, limit: Array, errors: Array
-) -> Solution:
+    g: Array, A: Array, lower: Array, upper: Array, limit: Array, errors: Array, spread: Any = 0
+) -> Subsolution:
     """Each row of `A` has length 1, or else is 0 and has a `limit` of 0. `errors` are those of the
-    sides: within them, a row that depends on the active ones is not taken for a conflict."""
+    sides: within them, a row that depends on the active ones is not taken for a conflict. An
+    equality that is within the angle `spread` of the active rows, and as nearly met, is left out."""
     eps, tiny, places = epsilon(g), jnp.finfo(g.dtype).tiny, lax.iota(np.int32, len(A))
 
-    def excess(found: Solution, redundant_rows: Array) -> Array:
+    def excess(found: Subsolution, redundant_rows: Array) -> Array:
         """Each inactive row's signed distance from its side; 0 for a multiplier at its limit."""
         values, multipliers = dot(A, found.u), found.multipliers
         above = values - jnp.where(multipliers < 0, lower, upper)
@@ -48,7 +49,7 @@ def solve_subproblem(
         gaps = jnp.where(rises, above, jnp.where(falls, below, untried))
         return jnp.where(found.active | redundant_rows, 0, gaps)
 
-    def pivot(carry: Any) -> tuple[Solution, Array, Array, Array]:
+    def pivot(carry: Any) -> tuple[Subsolution, Array, Array, Array]:
         (u, multipliers, active, targets, pseudo_inverse), gaps, redundant_rows, count = carry
         k = lax.argmax(jnp.abs(gaps), 0, np.int32)
         entering, sign, row = places == k, jnp.sign(row_of(gaps, k)), row_of(A, k)
@@ -61,6 +62,8 @@ def solve_subproblem(
         gap = jnp.abs(row_of(gaps, k))
         full_step = jnp.where(independent, gap / square, jnp.inf)
         redundant = ~independent & (gap <= row_of(errors, k) + dot(jnp.abs(r), errors) + tiny)
+        implied = (square <= spread**2) & (gap * gap <= spread**2 * dot(u, u))
+        redundant |= implied & (row_of(lower, k) == row_of(upper, k))
 
         at_upper = (multipliers > 0) | ((multipliers == 0) & (sign > 0))
         targets = jnp.where(entering, jnp.where(at_upper, upper, lower), targets)
@@ -74,7 +77,7 @@ def solve_subproblem(
         step = jnp.minimum(full_step, row_of(steps, j))
         redundant |= step == jnp.inf
         step = jnp.where(redundant, 0, step)
-        adds = full_step <= step
+        adds = (full_step <= step) & ~redundant
         blocked = (places == j) & ~adds & ~redundant
         redundant_rows = jnp.where(redundant, redundant_rows | entering, redundant_rows & adds)
 
@@ -89,11 +92,11 @@ def solve_subproblem(
         pseudo_inverse = jnp.where(active[:, None], pseudo_inverse, 0)
         u += dot(jnp.where(active, targets - dot(A, u), 0), pseudo_inverse)
         multipliers = jnp.where(blocked, ends, multipliers + jnp.where(moves, step * rates, 0))
-        found = Solution(u, multipliers, active, targets, pseudo_inverse)
+        found = Subsolution(u, multipliers, active, targets, pseudo_inverse)
         return found, excess(found, redundant_rows), redundant_rows, count + 1
 
     zeros = jnp.zeros_like(lower)
-    first = Solution(-g, zeros, jnp.zeros(len(A), bool), zeros, jnp.zeros_like(A))
+    first = Subsolution(-g, zeros, jnp.zeros(len(A), bool), zeros, jnp.zeros_like(A))
     return lax.while_loop(
         lambda carry: jnp.any(carry[1] != 0) & (carry[3] < 5 * len(A) + 10),
         pivot,

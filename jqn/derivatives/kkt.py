@@ -28,7 +28,7 @@ from jqn.solver.box import Box
 SCALING_ROUNDS = 12
 
 
-class Solution(NamedTuple):
+class KKTPoint(NamedTuple):
     x: Array
     value: Array
     grad: Array
@@ -38,13 +38,13 @@ class Solution(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def attach_kkt(
-    objective: Objective, params: list[Array], box: Box | None, solution: Solution, status: Array
-) -> Solution:
+    objective: Objective, params: list[Array], box: Box | None, solution: KKTPoint, status: Array
+) -> KKTPoint:
     """`solution`, as a differentiable function of `params`, which hold the sides, and of `box`."""
     return solution
 
 
-def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[KKTPoint, KKTPoint]:
     # Going through `attach_kkt` again gives the rule itself a derivative, to any order.
     solution, success = attach_kkt(objective, *primals), is_success(primals[3])
     params, x, multipliers = detach_unless(success, (primals[0], solution.x, solution.multipliers))
@@ -56,7 +56,7 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Solu
     bound_dot = mask(success, bound_dot)
 
     def gradient(x: Array, params: list[Array]) -> Array:
-        return lagrangian_gradient(objective, x, params, 1, multipliers)
+        return lagrangian_gradient(objective, x, params, multipliers)
 
     def gaps(x: Array, params: list[Array]) -> Array:
         values, lower, upper = objective.constraints(x, params)
@@ -70,7 +70,7 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Solu
     matrix = jnp.block([[hessian, jacobian.T], [jacobian, jnp.zeros(2 * active.shape, x.dtype)]])
     kept = jnp.concatenate([free, active]) & success
     matrix = jnp.where(kept[:, None] & kept[None, :], matrix, 0)
-    solve, positive = _factor(lax.stop_gradient(matrix), hessian_eps(objective, x, params))
+    solve, positive = _factor(lax.stop_gradient(matrix), x.size, hessian_eps(objective, x, params))
     # That inertia means a positive curvature along the active constraints (Gould, 1985).
     regular = success & (positive == jnp.sum(free))
 
@@ -90,7 +90,7 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Solu
     nan_if_unsound = functools.partial(
         nan_unless, list(filter(is_live, jax.tree.leaves(tangents[:2])))
     )
-    return solution, Solution(
+    return solution, KKTPoint(
         x=nan_if_unsound(regular, x_dot),
         value=nan_if_unsound(success, value_dot),
         grad=nan_if_unsound(regular, tangent_of(objective.gradient, x_dot)),
@@ -104,7 +104,7 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Solu
 attach_kkt.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _factor(matrix: Array, eps: float) -> tuple[Callable[[Array], Array], Array]:
+def _factor(matrix: Array, n: int, eps: float) -> tuple[Callable[[Array], Array], Array]:
     """A way to solve with a symmetric matrix, and the count of its positive eigenvalues.
 
     Dependent constraints make it singular. The solution is then that of least norm, or NaN if
@@ -112,6 +112,10 @@ def _factor(matrix: Array, eps: float) -> tuple[Callable[[Array], Array], Array]
     """
 
     def rescale(_: Array, scale: Array) -> Array:
+        # Multiplying f by a number scales the Hessian's block alone, which this undoes.
+        curvature = jnp.max(scale[:n, None] * jnp.abs(matrix[:n, :n]) * scale[None, :n])
+        shift = lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
+        scale = jnp.concatenate([scale[:n] * shift, scale[n:] / shift])
         largest = scale * jnp.max(jnp.abs(matrix) * scale[None, :], axis=1)
         return scale * lax.rsqrt(jnp.where(largest > 0, largest, 1))
 

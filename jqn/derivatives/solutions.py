@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from jqn.derivatives.implicit import attach
-from jqn.derivatives.kkt import Solution, attach_kkt
+from jqn.derivatives.kkt import KKTPoint, attach_kkt
 from jqn.inputs.problem import Problem
 from jqn.results.result import Result
 from jqn.solver.box import orthant_box
@@ -16,7 +16,7 @@ def differentiable(problem: Problem, result: Result) -> Result:
     objective, params, box = problem.objective, problem.params, problem.box
     found = result.x, result.fun, result.jac, result.aux
     if objective.is_constrained:
-        solution = Solution(*found, result.multipliers)
+        solution = KKTPoint(*found, result.multipliers)
         x, fun, jac, aux, multipliers = attach_kkt(objective, params, box, solution, result.status)
         return dataclasses.replace(result, x=x, fun=fun, jac=jac, aux=aux, multipliers=multipliers)
     if problem.l1 is not None:

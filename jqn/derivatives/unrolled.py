@@ -16,8 +16,8 @@ from jqn.results.result import Result
 from jqn.solver import loop
 from jqn.solver.descent import one_pass
 from jqn.solver.direction import descent_direction
-from jqn.solver.loop import Run
 from jqn.solver.parts import Point, Solver
+from jqn.solver.review import Run
 
 Objective = Callable[[Array, list[Array]], Point]
 

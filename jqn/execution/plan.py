@@ -22,6 +22,9 @@ LARGE_MATRIX_ENTRIES = 2**13
 # An evaluation with no more entries in all its arrays is so quick that a call from Python takes
 # longer than a whole run of it.
 TINY_ENTRIES = 2**12
+# An evaluation with more operations was unrolled by a Python loop. The time to compile one kernel
+# grows faster than its length.
+MOST_OPERATIONS = 3000
 # Lanes fill a CPU's vector units from 16 on. They should stay within its cache, and past 256
 # the last runs of a batch leave too many idle.
 CPU_LANES, CPU_BYTES = (16, 256), 2**22
@@ -91,6 +94,7 @@ def _largest_kernel(stages: Stages, machine: Machine, whole: bool) -> tuple[Kern
     if not all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.next_point, fused.advance)):
         return Kernel.NONE, stages
     rest = fused.start, fused.evaluate, fused.review, fused.conclude
+    whole &= sum(1 for _ in equations(fused.evaluate.program.jaxpr)) <= MOST_OPERATIONS
     if whole and all(fits_one_kernel(stage.program.jaxpr) for stage in rest):
         return Kernel.RUN, fused
     return Kernel.SOLVER, dataclasses.replace(

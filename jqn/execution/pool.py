@@ -15,8 +15,8 @@ from jqn.cpu.kernel import one_kernel
 from jqn.execution.plan import Kernel, Plan
 from jqn.execution.sequential import Finish, Grid, run_in_turn
 from jqn.execution.stages import Stages
-from jqn.solver.loop import Run
 from jqn.solver.parts import Descent
+from jqn.solver.review import Run
 
 # Passes between two tests of the loop's condition, at each of which an accelerator waits.
 PASSES_PER_TEST = 4

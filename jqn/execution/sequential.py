@@ -16,8 +16,8 @@ from jqn.execution.plan import Kernel, Plan
 from jqn.execution.stages import Stages
 from jqn.results.result import Result
 from jqn.results.status import Status
-from jqn.solver.loop import Run
 from jqn.solver.parts import Descent
+from jqn.solver.review import Run
 
 # What to keep of a run's flat result.
 Finish = Callable[[Result], PyTree]

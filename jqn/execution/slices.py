@@ -13,7 +13,7 @@ from jqn.execution.chunks import COPIED_ENTRIES, LONGEST_SECONDS
 from jqn.execution.plan import Plan
 from jqn.execution.sequential import Finish, resume
 from jqn.execution.stages import Stages
-from jqn.solver.loop import Run
+from jqn.solver.review import Run
 
 
 class SlicedProgram:

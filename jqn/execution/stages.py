@@ -14,8 +14,8 @@ from jqn.inputs.algorithms import algorithm_for
 from jqn.inputs.problem import Problem
 from jqn.inputs.static import StaticPart
 from jqn.results.result import Result
-from jqn.solver.loop import Run
 from jqn.solver.parts import Descent, Point
+from jqn.solver.review import Run
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jqn.common.modes import hessian_operator
 from jqn.constrained import descent as sqp_descent
 from jqn.constrained import loop as sqp_loop
 from jqn.constrained import parts as sqp
-from jqn.inputs.lagrangian import lagrangian_gradient, lagrangian_mode, linearised_constraints
+from jqn.inputs.lagrangian import combination, linearised_constraints
 from jqn.inputs.problem import Problem
 from jqn.solver import descent, loop
+from jqn.solver.parts import Point
 
 
 class Algorithm(NamedTuple):
@@ -30,7 +30,7 @@ def algorithm_for(problem: Problem) -> Algorithm:
     return _SQP if problem.objective.is_constrained else _LINE_SEARCH
 
 
-def _sqp_solver(problem: Problem) -> sqp.Solver:
+def _sqp_solver(problem: Problem) -> sqp.SQPSolver:
     objective, params, plain = problem.objective, problem.params, problem.solver
 
     def evaluate(x: Array) -> sqp.Evaluation:
@@ -40,17 +40,12 @@ def _sqp_solver(problem: Problem) -> sqp.Solver:
             point.x, point.value, point.grad, point.aux, values, lower, upper, jacobian
         )
 
-    def curvature(x: Array, *weights: Array) -> Callable[[Array], Array] | None:
-        def gradient(x: Array) -> Array:
-            return lagrangian_gradient(objective, x, params, *weights)
+    def combined(x: Array, *terms: Any) -> tuple[Point, Array]:
+        return combination(objective, x, params, *terms)
 
-        mode = (
-            lagrangian_mode(objective, x, params) if objective.cheap_to_compile else "differences"
-        )
-        return None if mode == "differences" else hessian_operator(gradient, x, mode)
-
-    settings = {name: getattr(plain, name) for name in sqp.Solver._fields if name in plain._fields}
-    return sqp.Solver(evaluate, curvature, **settings)
+    names = (name for name in sqp.SQPSolver._fields if name in plain._fields)
+    settings = {name: getattr(plain, name) for name in names}
+    return sqp.SQPSolver(evaluate, combined, objective.cheap_to_compile, **settings)
 
 
 _LINE_SEARCH = Algorithm(
@@ -66,7 +61,9 @@ _LINE_SEARCH = Algorithm(
 )
 _SQP = Algorithm(
     solver=_sqp_solver,
-    start=lambda problem, output: sqp_loop.start(_sqp_solver(problem), problem.flat_x0, output),
+    start=lambda problem, output: sqp_loop.start(
+        _sqp_solver(problem), problem.flat_x0, output, problem.state
+    ),
     next_point=sqp_descent.next_point,
     evaluate=lambda solver, x: solver.evaluate(x),
     advance=sqp_descent.advance,

@@ -48,8 +48,8 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
                 "If they are the lower and the upper bounds, pass jqn.Bounds(lower, upper).",
                 stacklevel=depth_of_caller(),
             )
-        lower = [-math.inf if low is None else low for low, _ in bounds]
-        upper = [math.inf if high is None else high for _, high in bounds]
+        lower = [-math.inf if low is None else _number(low) for low, _ in bounds]
+        upper = [math.inf if high is None else _number(high) for _, high in bounds]
         return Bounds(_array(lower), _array(upper)), True
     raise TypeError(
         "bounds must be jqn.Bounds(lower, upper), a scipy.optimize.Bounds, or one (low, high) "
@@ -123,7 +123,12 @@ def shape_of_box(bounds: Any) -> PyTree:
 def _is_pair(entry: Any) -> bool:
     if not (isinstance(entry, list | tuple) or (is_array(entry) and entry.ndim == 1)):
         return False
-    return len(entry) == 2 and all(side is None or jnp.ndim(side) == 0 for side in entry)
+    return len(entry) == 2 and all(side is None or np.ndim(_number(side)) == 0 for side in entry)
+
+
+def _number(side: Any) -> Any:
+    """SciPy takes an array of one element for a number."""
+    return side.reshape(()) if is_array(side) and side.size == 1 else side
 
 
 def _array(value: Any) -> Any:

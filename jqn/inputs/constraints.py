@@ -140,12 +140,11 @@ def _side(name: str, side: Any, far: float, shape: tuple[int, ...]) -> Any:
 
 
 def refuse_what_sqp_lacks(options: dict[str, Any]) -> None:
-    method = options["method"]
+    method = options["method"] or "bfgs"
     unsupported = {
         "method": not (isinstance(method, str) and method.lower() in ("bfgs", "slsqp")),
         "diff": options["diff"] == "unroll",
-        "keep_state": options["keep_state"],
-        **{name: options[name] is not None for name in ("line_search", "hess_inv0", "state", "l1")},
+        **{name: options[name] is not None for name in ("line_search", "hess_inv0", "l1")},
     }
     for name, given in unsupported.items():
         if given:

@@ -10,6 +10,7 @@ from jax import Array
 from jqn.common.modes import has_forward_mode, has_reverse_mode, hessian_mode
 from jqn.common.numerics import dot
 from jqn.inputs.objective import Objective
+from jqn.solver.parts import Point
 
 
 def linearised_constraints(
@@ -21,31 +22,42 @@ def linearised_constraints(
         found = objective.constraints(x, params)
         return found[0], found
 
-    differentiate = _cheaper_mode(objective, x, params, _count(objective))
+    differentiate = _cheaper_mode(objective, x, params, objective.constraint_count)
     jacobian, found = differentiate(values, has_aux=True)(x)
     return found, jacobian
 
 
 def lagrangian_gradient(
-    objective: Objective, x: Array, params: list[Array], weight: Any, multipliers: Array
+    objective: Objective, x: Array, params: list[Array], multipliers: Array
 ) -> Array:
-    """`weight·∇f + Σ λ·∇c`, without forming the Jacobian."""
-    differentiate = _cheaper_mode(objective, x, params, 1)
-    of_constraints = differentiate(lambda x: dot(multipliers, objective.constraints(x, params)[0]))
-    return weight * objective.gradient(x, params) + of_constraints(x)
+    """`∇f + Σ λ·∇c`, without forming the Jacobian."""
+    return combination(objective, x, params, 1, lambda c: dot(multipliers, c))[0].grad
+
+
+def combination(
+    objective: Objective, x: Array, params: list[Array], weight: Any, term: Callable[[Array], Array]
+) -> tuple[Point, Array]:
+    """`weight·f + term(c)` with its gradient, and the constraints' values c."""
+
+    def of_constraints(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        values = objective.constraints(x, params)[0]
+        found = term(values)
+        return found, (found, values)
+
+    grad, (value, values) = _cheaper_mode(objective, x, params, 1)(of_constraints, has_aux=True)(x)
+    point = objective.oracle(params, False).evaluate(x)
+    return Point(point.x, weight * point.value + value, weight * point.grad + grad, None), values
 
 
 def lagrangian_mode(objective: Objective, x: Array, params: list[Array]) -> str:
     """How that gradient can be differentiated: "forward", "reverse" or "differences"."""
 
     def gradient(x: Array) -> Array:
-        return lagrangian_gradient(objective, x, params, 1, jnp.ones(_count(objective), x.dtype))
+        return lagrangian_gradient(
+            objective, x, params, jnp.ones(objective.constraint_count, x.dtype)
+        )
 
     return objective.ask_once("Lagrangian", lambda: hessian_mode(gradient, x), "forward")
-
-
-def _count(objective: Objective) -> int:
-    return sum(v.size for v in objective.program.output.constraints.values)
 
 
 def _cheaper_mode(

@@ -81,6 +81,8 @@ def read_pair(output: Any, option: str, form: str) -> tuple[Any, Any]:
 
 
 def read_scalar(value: Any) -> Array:
+    if isinstance(value, list) and len(value) == 1:  # as SciPy allows
+        value = value[0]
     if isinstance(value, tuple | list):
         raise TypeError(
             f"fun must return a real scalar, but returned a {type(value).__name__}. Pass "

@@ -140,6 +140,11 @@ class Objective:
     def is_constrained(self) -> bool:
         return self.program.output.constraints is not None
 
+    @property
+    def constraint_count(self) -> int:
+        constraints = self.program.output.constraints
+        return 0 if constraints is None else sum(values.size for values in constraints.values)
+
     def constraints(self, x: Array, params: list[Array]) -> tuple[Array, ...]:
         """The values of all constraints, their lower sides and their upper sides, as vectors."""
         parts = self._constraints_alone(self.layout.split(self.layout.rounded(x)), params)

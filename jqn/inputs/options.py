@@ -71,7 +71,7 @@ def read_options(layout: Layout, options: dict[str, Any]) -> Options:
     maxiter = _limit("maxiter", given.maxiter, 0, 5000 + 200 * min(layout.size, 100))
     maxfev = _limit("maxfev", given.maxfev, 1, NO_LIMIT)
     unroll = _unroll_budget(given.maxiter, given.maxfev) if given.diff == "unroll" else 0
-    method, search = read_parts(given.method, given.line_search)
+    method, search = read_parts("bfgs" if given.method is None else given.method, given.line_search)
     solver = {
         "method": method,
         "search": search,

@@ -124,7 +124,9 @@ def read_problem(
     _check_devices_agree(objective, x0)
     if (method := checked.solver["method"]).needs_jacobian:
         _require_jacobian(method, layout.size, objective.residual_count)
-    state, state_rows = read_state(options["state"], layout, checked, count)
+    state, state_rows = read_state(
+        options["state"], layout, checked, count, objective.constraint_count
+    )
     problem = Problem(x0, params, state, box, objective, checked)
     return problem, Batched(count is not None, batched, state_rows)
 

@@ -12,7 +12,7 @@ from jqn.results.state import STATE_VERSION, SolverState
 
 
 def read_state(
-    state: Any, layout: Layout, options: Options, count: int | None
+    state: Any, layout: Layout, options: Options, count: int | None, constraints: int
 ) -> tuple[SolverState | None, bool]:
     """The state, and whether it has a row for each of `count` runs. They may share one too."""
     if state is None:
@@ -29,8 +29,9 @@ def read_state(
         raise ValueError(f"state has format version {np.max(state.version)}. Upgrade jqn.")
     remedy = "Pass the method and unknowns of the run that made it, or leave state out."
     method, (maker,), (*rows, size) = options.solver["method"], state.memory, np.shape(state.x)
-    if maker != type(method).__name__:
-        raise ValueError(f"state is from the method {maker}, not {type(method).__name__}. {remedy}")
+    name = "SQP" if constraints else type(method).__name__
+    if maker != name:
+        raise ValueError(f"state is from the method {maker}, not {name}. {remedy}")
     if size != layout.size:
         raise ValueError(f"state is for {size} unknowns, but x0 has {layout.size}. {remedy}")
     if rows not in ([], [count]):
@@ -39,7 +40,12 @@ def read_state(
             f"state holds a batch of shape {tuple(rows)}, but this is {runs}. {remedy}"
         )
     shapes = [np.shape(leaf)[len(rows) :] for leaf in jax.tree.leaves(state.memory)]
+    if constraints and shapes[-1] != (constraints,):
+        raise ValueError(
+            f"state is for {shapes[-1][0]} constraints, but there are {constraints}. Pass those of "
+            "the run that made it, or leave state out."
+        )
     blank = jax.eval_shape(lambda x: method.init(x, None), layout.flat_type)
-    if shapes != [leaf.shape for leaf in jax.tree.leaves(blank)]:
+    if not constraints and shapes != [leaf.shape for leaf in jax.tree.leaves(blank)]:
         raise ValueError(f"state is from a {maker} with other settings than {method}. {remedy}")
     return jax.tree.map(lambda v: np.asarray(v) if np.isscalar(v) else v, state), bool(rows)

@@ -27,6 +27,18 @@ class SolverState(NamedTuple):
     surveyed: Array
 
 
+class SQPMemory(NamedTuple):
+    """The memory of a constrained run.
+
+    Attributes:
+        factor: L, where `L·Lᵀ` is the inverse of the Lagrangian's Hessian.
+        multipliers: of all the constraints, as one vector.
+    """
+
+    factor: Array
+    multipliers: Array
+
+
 class Progress(NamedTuple):
     """What the state of `as_optax` keeps for the stopping rule. The names are part of that format.
 

@@ -65,6 +65,7 @@ class Curvature(NamedTuple):
     # a rough inverse of the Hessian's diagonal.
     residual: Array
     preconditioner: Array | None
+    grad_error: Array | None = None  # if that is more than its last place
 
     @property
     def positive_steps(self) -> Array:
@@ -108,20 +109,26 @@ def add_direction(found: Curvature, face: Face, s: Array, y: Array, noise: Array
     excess = jnp.where(curved, overlaps, 0)
     s, y = s - combine(excess, S), y - combine(excess, Y)
     slopes = s * found.residual
-    sy, slope, slope_size, size, uncancelled = sums(s * y, slopes, jnp.abs(slopes), *terms)
+    eps = epsilon(y)
+    errors = (
+        2 * eps * jnp.abs(slopes) if found.grad_error is None else jnp.abs(s) * found.grad_error
+    )
+    sy, slope, slope_error, size, uncancelled = sums(s * y, slopes, errors, *terms)
     # Along a ridge of minima, the terms of sᵀy cancel to their rounding error. So do those of a
     # thin valley, but there f still rises visibly.
-    eps = epsilon(y)
     sy = _beyond(NOISE_ULPS * eps * size + jnp.minimum(eps * uncancelled, noise), sy)
-    slope = _beyond(2 * eps * slope_size, slope)
+    slope = _beyond(slope_error, slope)
     unit = lax.rsqrt(jnp.where(sy == 0, 1, jnp.abs(sy)))
     unit = jnp.where(slope > 0, -unit, unit)
     # Negative curvature counts as positive, so that the step leads downhill. Without any, a
     # visible slope is followed for one typical x.
-    length = jnp.where(sy == 0, jnp.where(jnp.abs(slope) > noise, unit, 0), -slope * unit * unit)
+    visible = jnp.abs(slope) > (noise if found.grad_error is None else 0)
+    length = jnp.where(sy == 0, jnp.where(visible, unit, 0), -slope * unit * unit)
     scale = jnp.where(sy > 0, unit, 0)
     # Rows without curvature become conjugate to this one too, which shows the saddle in a·b + b².
     S -= jnp.outer(jnp.where(curved, 0, overlaps * scale), scale * s)
+    # A level row that is coupled to this one makes the Hessian indefinite.
+    earlier = jnp.where((found.sy == 0) & (jnp.abs(overlaps) > noise), -jnp.abs(overlaps), found.sy)
     # Conjugate gradients need only the latest direction, so they reuse the last row.
     row, residual = jnp.minimum(found.count, len(S) - 1), found.residual
     if preconditioner is not None:
@@ -130,12 +137,13 @@ def add_direction(found: Curvature, face: Face, s: Array, y: Array, noise: Array
     return Curvature(
         steps=with_row(S, row, unit * s),
         changes=with_row(Y, row, scale * y),
-        sy=with_row(found.sy, row, sy),
+        sy=with_row(earlier, row, sy),
         newton=found.newton + length * s,
         diagonal=found.diagonal + (scale * y * face.typical) ** 2,
         count=found.count + 1,
         residual=residual,
         preconditioner=preconditioner,
+        grad_error=found.grad_error,
     )
 
 

@@ -79,7 +79,7 @@ def inside_box(box: Box | None, x: Array) -> tuple[Array, Array]:
 def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> Descent:
     """The state `after` an accepted step, stalled or ended if it should be. `grad` is projected."""
     new, line, moved = after.point, after.line, before.line.step > 0
-    noise = after.relative_noise * jnp.abs(new.value)
+    noise = after.noise
     # Toward a singular minimum of 0, f falls by a steady factor for ever. The last term ends that.
     fell = ~moved | (
         new.value < after.last_low - noise - solver.precision.eps**2 * jnp.abs(after.first_value)

@@ -72,17 +72,12 @@ def first_diagonal(x: Array, largest: Array, grad: Array, box: Box | None) -> Ar
     `largest` is max|x|.
     """
     grad = projected_gradient(box, x, grad)
-    typical = _first_step_sizes(x, largest, grad)
-    if box is not None:
-        # A finite range states an unknown's scale outright, unless it is merely generous.
-        width = box.upper - box.lower
-        finite = jnp.isfinite(width) & (width > 0)
-        typical = jnp.where(finite, jnp.minimum(width, 30 * typical), typical)
+    typical = first_step_sizes(x, largest, grad, box)
     length = norm(typical * grad)
     return typical * (typical * (1 / jnp.where(length > 0, length, 1)))
 
 
-def _first_step_sizes(x: Array, largest: Array, grad: Array) -> Array:
+def first_step_sizes(x: Array, largest: Array, grad: Array, box: Box | None) -> Array:
     """Sizes within a factor of 2 of each other, but for unknowns that show a unit of their own.
 
     Most problems have one unit, and scaling each unknown by its own start would spoil their
@@ -95,7 +90,12 @@ def _first_step_sizes(x: Array, largest: Array, grad: Array) -> Array:
     by_slope = divide(max_norm(x * grad), jnp.abs(grad))
     typical = jnp.where(by_slope > 0, jnp.minimum(by_slope, common), common)
     # Half of its start, so that one step does not take a rate or a width through 0.
-    return jnp.where((typical < common / 4) & (size > 0), size / 2, typical)
+    typical = jnp.where((typical < common / 4) & (size > 0), size / 2, typical)
+    if box is None:
+        return typical
+    # A finite range states an unknown's scale outright, unless it is merely generous.
+    width = box.upper - box.lower
+    return jnp.where(jnp.isfinite(width) & (width > 0), jnp.minimum(width, 30 * typical), typical)
 
 
 def relative_effects(x: Array, grad: Array) -> Array:

@@ -44,8 +44,7 @@ def slopes(line: Line, origin: Point, point: Point, box: Box | None) -> tuple[Ar
 
 def as_trial(state: Descent, value: Array, slope: Array, by_slopes: Array | None) -> Trial:
     """An evaluation as the search sees it."""
-    line, change = state.line, value - state.point.value
-    noise = state.relative_noise * jnp.abs(state.point.value)
+    line, change, noise = state.line, value - state.value, state.noise
     if by_slopes is None:
         by_slopes = line.step * (line.slope0 + slope) / 2
     # An entry of the gradient that is not finite shows in the slope.

@@ -100,6 +100,15 @@ class Descent(NamedTuple):
     history: History | None
 
     @property
+    def value(self) -> Array:
+        return self.point.value
+
+    @property
+    def noise(self) -> Array:
+        """The error of that value."""
+        return self.relative_noise * jnp.abs(self.point.value)
+
+    @property
     def running(self) -> Array:
         return self.status == np.int32(Status.RUNNING)
 

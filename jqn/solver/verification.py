@@ -19,7 +19,7 @@ from jqn.common.linalg import sums
 from jqn.common.numerics import FALSE, ZERO, dot, when, when_with_data
 from jqn.solver import probes
 from jqn.solver.box import Box
-from jqn.solver.constants import MOST_DEGENERATE, RESOLVED, TAIL_STEPS, VANISHED
+from jqn.solver.constants import MOST_DEGENERATE, NOISE_ULPS, RESOLVED, TAIL_STEPS, VANISHED
 from jqn.solver.curvature import (
     Curvature,
     Face,
@@ -32,11 +32,21 @@ from jqn.solver.parts import Point
 from jqn.solver.rounding import Precision, error_from_floor, relative_step
 
 
+class LagrangianTerms(NamedTuple):
+    """What a check must know if its function is a Lagrangian, whose terms cancel."""
+
+    noise: Array  # the error of its value
+    grad_error: Array  # of each entry of its gradient
+    normal_step: Array  # onto the active constraints
+    decrease: Array  # in the merit function, over that step
+
+
 class Subject(NamedTuple):
     """A function at a point, and the directions in which that point may move."""
 
     point: Point
-    evaluate: Callable[[Array], Point]
+    # The point at an x, and a penalty for how far it is off the constraints, which probes add to f.
+    evaluate: Callable[[Array], tuple[Point, Any]]
     cheap_to_compile: bool  # whether the derivative of `evaluate` would be quick to compile
     precision: Precision
     box: Box | None  # nothing is evaluated outside it
@@ -46,6 +56,7 @@ class Subject(NamedTuple):
     degenerate: Array | None = None
     # A part of the Hessian's product that `evaluate` leaves out, such as Gauss–Newton's JᵀJ·s.
     known_product: Callable[[Array], Array] | None = None
+    lagrangian: LagrangianTerms | None = None
 
 
 class Request(NamedTuple):
@@ -113,14 +124,15 @@ class _Loop(NamedTuple):
 
 def verify(subject: Subject, request: Request) -> Check:
     """Check the subject's point."""
-    point, precision = subject.point, subject.precision
-    checker = _Checker(
-        subject, request, precision.least_noise * jnp.abs(point.value), _bits(subject.degenerate)
-    )
+    point, precision, terms = subject.point, subject.precision, subject.lagrangian
+    least_noise = precision.least_noise * jnp.abs(point.value) if terms is None else terms.noise
+    checker = _Checker(subject, request, least_noise, _bits(subject.degenerate))
     exact = subject.cheap_to_compile and _has_second_derivative(subject)
     unknown = _Outlook(*[point.x.dtype.type(np.nan)] * 4)
     whole = subject.face(FALSE)
     blank = blank_curvature(point.grad, whole, complete=request.max_directions is None)
+    if terms is not None:
+        blank = blank._replace(newton=terms.normal_step, grad_error=terms.grad_error)
     first = _Loop(blank, unknown, probes.no_probe(point.x), ZERO, ZERO, request.nfev)
 
     def one_pass(loop: _Loop) -> _Loop:
@@ -158,12 +170,12 @@ class _Checker(NamedTuple):
         return self.subject.face(FALSE if self.bits is None else subset & self.bits != 0)
 
     def needs_next_face(self, loop: _Loop) -> Array:
-        """Both ±d of a weak direction may be infeasible, which can hide a feasible way down. So try
+        """Both ±d of negative curvature may be infeasible, which can hide a feasible way down. So try
         each subset of the degenerate constraints as active, and then measure again with none. The
         smallest face that has a way down shows it (Cottle, Habetler and Lemke, 1970)."""
         # With one degenerate constraint, one side of every direction is free.
         subsets = jnp.max(jnp.where(self.bits > 1, 2 * self.bits, 0))
-        hidden = (loop.subset > 0) | jnp.any(loop.curvature.sy <= self.least_noise)
+        hidden = (loop.subset > 0) | jnp.any(loop.curvature.sy < 0)
         return hidden & (loop.subset < subsets) & (loop.probe.number >= probes.AT_ZERO)
 
     def wanted(self, face: Face) -> Any:
@@ -207,7 +219,7 @@ class _Checker(NamedTuple):
             subject.box, point.x, length * next_direction(found, face, self.wanted(face))
         )
         move = jnp.where(measuring, nudge, loop.probe.move)
-        new = subject.evaluate(_inside(subject.box, point.x + move))
+        new, penalty = subject.evaluate(_inside(subject.box, point.x + move))
         s = new.x - point.x
         y = _whole(subject, s, new.grad - point.grad)
         cubic_term = new.value - point.value - dot(s, point.grad) - dot(s, y) / 2
@@ -215,7 +227,9 @@ class _Checker(NamedTuple):
         done = measuring & (quadratic | (length < 16 * eps))
         found = when(done, lambda: add_direction(found, face, s / length, y / length, noise), found)
         shortened = jnp.where(done, 0, loop.shortened + 1)
-        return loop._replace(curvature=found, shortened=shortened, nfev=loop.nfev + 1), new.value
+        return loop._replace(
+            curvature=found, shortened=shortened, nfev=loop.nfev + 1
+        ), new.value + penalty
 
     def probed(self, loop: _Loop, face: Face, value: Array) -> _Loop:
         """Take in the `value` of the last probe, if any, and choose the next."""
@@ -235,6 +249,10 @@ class _Checker(NamedTuple):
         floor, decrease = sums(rises, -grad * found.newton / 2)
         if self.request.max_directions is not None:
             floor *= (face.dimension / jnp.maximum(found.count, 1)).astype(x.dtype)
+        if (terms := self.subject.lagrangian) is not None:
+            # A Lagrangian near 0 may be the difference of large terms, and no gain is below theirs.
+            decrease = jnp.abs(decrease) + terms.decrease
+            decrease = jnp.where(decrease <= terms.noise, 0, decrease)
         step = relative_step(found.newton, x, self.request.extent)
         return _Outlook(
             jnp.abs(decrease), step, floor, self.least_noise + error_from_floor(value, floor)
@@ -267,8 +285,8 @@ def _linearise(subject: Subject, x: Array) -> tuple[Array, Callable[[Array], Arr
     """The gradient at `x`, the product by its derivative, and the value."""
 
     def gradient(x: Array) -> tuple[Array, Array]:
-        point = subject.evaluate(x)
-        return point.grad, point.value
+        point, penalty = subject.evaluate(x)
+        return point.grad, point.value + penalty
 
     return jax.linearize(gradient, x, has_aux=True)
 
@@ -307,15 +325,19 @@ def _findings(subject: Subject, face: Face, request: Request, last: _Loop) -> Fi
     size, start = jnp.abs(point.value), jnp.abs(request.start_value)
     lower = probe.hit & probe.is_sideways
     resolved = (start <= VANISHED * floor) | (start >= RESOLVED * floor)
+    # On a constraint, x is known only to several of its last places.
+    vanished = VANISHED * floor * (1 if subject.lagrangian is None else NOISE_ULPS**2)
     zero_threshold = jnp.where(
-        probe.hit & (probe.number == probes.AT_ZERO), size, jnp.where(resolved, VANISHED * floor, 0)
+        probe.hit & (probe.number == probes.AT_ZERO), size, jnp.where(resolved, vanished, 0)
     )
     # A large constant in f can hide a real decrease, so only a tiny step is skipped. A sum of
     # squares has no such constant, so it may skip a longer one.
     shortest = precision.negligible if point.columns is None else precision.near
-    sloped = face.project(point.grad) != 0
+    sloped, slopes = face.project(point.grad) != 0, jnp.abs(point.grad) * face.typical
     on_plateau = (request.first_effects > 0) & (request.first_effects < precision.eps)
     on_plateau &= face.project(face.typical) != 0
+    if subject.lagrangian is not None:
+        slopes += subject.lagrangian.grad_error * face.typical
     tiny = jnp.finfo(size.dtype).tiny / precision.eps
     model = QuadraticModel(
         value=point.value,
@@ -329,7 +351,7 @@ def _findings(subject: Subject, face: Face, request: Request, last: _Loop) -> Fi
         model,
         negligible=(step <= shortest) & ((decrease <= noise) | (size <= zero_threshold)),
         lower=lower,
-        underflow=jnp.any(sloped) & (start + jnp.sum(found.diagonal) < tiny),
+        underflow=jnp.any(sloped) & (start + jnp.sum(found.diagonal + slopes) < tiny),
         no_minimum=probe.hit & (probe.number == probes.OUTWARD),
         kink=probe.hit & (probe.number == probes.FURTHER_UPHILL),
     )

@@ -248,7 +248,7 @@ DISC = jqn.Constraint(lambda x: x @ x, upper=1)
         ({"method": "lbfgs"}, "Leave method out"),
         ({"l1": 1.0}, "Leave l1 out"),
         ({"diff": "unroll"}, "Leave diff out"),
-        ({"keep_state": True}, "Leave keep_state out"),
+        ({"hess_inv0": 1.0}, "Leave hess_inv0 out"),
         ({"x0": np.zeros(300)}, "300 unknowns.*up to 256"),
         ({"constraints": lambda x: x}, r"jqn\.Constraint\(fun"),
         ({"constraints": {"type": "le", "fun": sum}}, '"eq" or "ineq"'),

@@ -94,3 +94,11 @@ def test_the_groups_example_agrees_with_scipy(run_as_script):
 def test_the_constrained_layer_learns(run_as_script):
     losses = [float(line.split()[-1]) for line in run_as_script(EXAMPLES / "layer.py").splitlines()]
     assert losses[-1] < 1e-4 * losses[0]
+
+
+@pytest.mark.long
+def test_the_control_example():
+    ours, theirs, costs = python("-m", "examples.control", 10).splitlines()
+    assert "100% converged" in ours
+    assert float(ours.split()[1]) <= float(theirs.split()[1])
+    assert float(costs.split()[5]) < 1e-9

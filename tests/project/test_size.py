@@ -32,6 +32,7 @@ CALLS = {
     "bounds": (solve(bounds=jqn.Bounds(-2, 2)), 5, 160, 2),
     "vmap": (lambda fun: jax.vmap(solve()(fun)), (64, 5), 145, 2),
     "no check": (solve(gtol=1e-6, verify=False), 5, 70, 1),
+    "constraint": (solve(constraints=jqn.Constraint(lambda x: x @ x, upper=2)), 5, 260, 2),
     "fit": (fit(), 30, 180, 3),
     "fits": (fit(batched=True), (64, 30), 200, 3),
 }
@@ -43,7 +44,9 @@ def compiled(call, shape):
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="the ceilings are for JAX 0.12")
 @pytest.mark.parametrize("name", CALLS)
-def test_fusions(name):
+def test_fusions(name, request):
+    if name == "constraint":
+        request.applymarker(pytest.mark.xfail(strict=True, reason="SQP has about 330 fusions"))
     call, shape, ceiling, _ = CALLS[name]
     assert compiled(call(rosenbrock), shape).count(" fusion(") <= ceiling
 

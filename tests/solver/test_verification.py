@@ -25,12 +25,12 @@ def check(fun, x, products=True, box=None, directions=None, extent=None):
     request = Request(np.inf, 0 * x, extent, directions, none, np.int32(999), none, np.True_)
 
     def evaluate(x):
-        return Point(x, *jax.value_and_grad(fun)(x), None)
+        return Point(x, *jax.value_and_grad(fun)(x), None), 0
 
     def run(x):
         face = coordinate_face(typical, None)
         precision = Precision(2.0**-52, 2.0**-52)
-        subject = Subject(evaluate(x), evaluate, products, precision, box, lambda _: face)
+        subject = Subject(evaluate(x)[0], evaluate, products, precision, box, lambda _: face)
         return verify(subject, request)
 
     return jax.jit(run)(x)
