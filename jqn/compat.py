@@ -8,7 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.optimize import OptimizeResults
 
-from jqn.calls import minimize as native
+from jqn.calls.minimize import with_defaults
+from jqn.execution.run import solve
+from jqn.inputs.problem import read_problem
+from jqn.inputs.unknowns import read_unknowns
 from jqn.methods import LBFGS
 from jqn.results.status import Status
 
@@ -55,16 +58,15 @@ def minimize(
     gtol = given.get("gtol", 1e-5 if tol is None else tol) / x0.size ** (
         1 / given.get("norm", math.inf)
     )
-    result = native.minimize(
-        fun,
-        x0,
-        tuple(args),
-        method="bfgs" if name == "bfgs" else LBFGS(given.get("maxcor", 10)),
-        gtol=gtol,
-        ftol=given.get("ftol"),
-        maxiter=given.get("maxiter", 200 * x0.size if maxfev == math.inf else math.inf),
-        maxfev=maxfev,
-    )
+    translated = {
+        "method": "bfgs" if name == "bfgs" else LBFGS(given.get("maxcor", 10)),
+        "gtol": gtol,
+        "ftol": given.get("ftol"),
+        "maxiter": given.get("maxiter", 200 * x0.size if maxfev == math.inf else math.inf),
+        "maxfev": maxfev,
+    }
+    problem, batched = read_problem(fun, *read_unknowns(x0, "x0"), args, with_defaults(translated))
+    result = solve(problem.with_solver(absolute_ftol=True), batched)
     codes = {Status.MAXITER: 1, Status.MAXFEV: 2 if maxfun <= maxgrad else 3, Status.FTOL: 4}
     search_failed = 3 if name == "bfgs" else 5
     status = jnp.select(

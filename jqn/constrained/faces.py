@@ -21,7 +21,7 @@ from jqn.solver.review import Handover, Run
 from jqn.solver.verification import Check, LagrangianTerms, Subject
 
 # A probe that drifts off the active constraints by the fraction δ of their range pays this times
-# δ²·|∇f|ᵀ(typical x). Further out than its second order holds, a Lagrangian may fall where f does not.
+# δ²·|∇f|ᵀ(typical x). Beyond the second order, a Lagrangian may fall where f does not.
 DRIFT_PENALTY = 10
 
 

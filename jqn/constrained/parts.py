@@ -172,6 +172,7 @@ class SQPSolver(NamedTuple):
     gtol: Array | None = None
     xtol: Array | None = None
     ftol: Array | None = None
+    absolute_ftol: bool = False
     verify: bool = True
     history: int = 0
     keep_state: bool = False

@@ -58,7 +58,7 @@ def plan_step(
     """The solution of subproblem 18.11, and penalties for which it leads downhill.
 
     It is solved for u, with `d = factor·u`, and for rows of unit length. So the units of neither
-    the unknowns nor the constraints matter. `turn` is the angle by which the last step turned a row.
+    the unknowns nor the constraints matter. The last step turned a row by the angle `turn`.
     """
     m, rows = len(point.values), dot(point.jacobian, factor)
     values, lower, upper = point.values, point.lower, point.upper
@@ -77,8 +77,8 @@ def plan_step(
     limit = max(epsilon(g) ** -0.5, 1e4) * (norm(g) + max_norm(point.excess * units[:m]))
     limits = jnp.where(units > 0, jnp.where(jnp.arange(len(rows)) < m, limit, jnp.inf), 0)
     errors = NOISE_ULPS * epsilon(g) * (magnitudes * units + norm(g))
-    # Equalities that are dependent on the feasible set are at an angle just off it, which grows with
-    # the distance. Meeting all of them would pin x down, with huge multipliers.
+    # Equalities that are dependent on the feasible set are at an angle just off it, which grows
+    # with the distance. Meeting all of them would pin x down, with huge multipliers.
     distance = max_norm(divide(point.excess, magnitudes[:m]))
     spread = jnp.clip(jnp.minimum(30 * distance, 3 * turn), 1e3 * epsilon(g), 0.05)
     found = solve_subproblem(g, units[:, None] * rows, below, above, limits, errors, spread)
@@ -112,7 +112,7 @@ def plan_step(
 
 
 def restoration_weights(point: Evaluation, extent: Array) -> Array:
-    """1 for constraints in like units. The others are brought within a factor of 16 of each other."""
+    """1 for constraints in like units. The others are brought within a factor of 16."""
     ranges = jnp.abs(point.excess) + dot(jnp.abs(point.jacobian), extent)
     ratios = divide(ranges, jnp.max(jnp.where(point.excess != 0, ranges, 0)))
     return jnp.where(ratios > 0, divide(jnp.clip(ratios, 1 / 8, 2), ratios), 1)

@@ -33,7 +33,7 @@ def solve_subproblem(
 ) -> Subsolution:
     """Each row of `A` has length 1, or else is 0 and has a `limit` of 0. `errors` are those of the
     sides: within them, a row that depends on the active ones is not taken for a conflict. An
-    equality that is within the angle `spread` of the active rows, and as nearly met, is left out."""
+    equality within the angle `spread` of the active rows, and as nearly met, is left out."""
     eps, tiny, places = epsilon(g), jnp.finfo(g.dtype).tiny, lax.iota(np.int32, len(A))
 
     def excess(found: Subsolution, redundant_rows: Array) -> Array:

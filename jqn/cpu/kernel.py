@@ -124,4 +124,10 @@ def _is_supported(equation: JaxprEqn) -> bool:
     reduces = name.startswith(("reduce", "arg", "cum")) or (name == "dot_general" and sizes[2] == 1)
     most = MAX_REDUCED if reduces else MAX_ENTRIES
     known = all(isinstance(size, int) for size in sizes)
-    return known and max(sizes) <= most and all(array.dtype in _DTYPES for array in arrays)
+    # XLA splits an operation on 256 kB between threads, which fails within a kernel.
+    small = known and all(
+        size * a.dtype.itemsize < 2**18
+        for size, a in zip(sizes, arrays, strict=True)
+        if a.dtype in _DTYPES
+    )
+    return small and max(sizes) <= most and all(array.dtype in _DTYPES for array in arrays)

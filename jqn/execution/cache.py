@@ -1,6 +1,7 @@
 """What has been compiled, by what it computes."""
 
 import collections
+import dataclasses
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -9,6 +10,7 @@ import jax
 
 from jqn.cpu.kernel import kernels_allowed
 from jqn.inputs.fingerprint import fingerprint
+from jqn.inputs.objective import Objective
 from jqn.inputs.static import StaticPart, partition
 from jqn.methods import Method
 from jqn.searches import LineSearch
@@ -18,7 +20,16 @@ T = TypeVar("T")
 # A program keeps about 8 MB, and few sessions go back and forth between more than this many.
 CAPACITY = 32
 
-_ENTRIES: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+
+@dataclasses.dataclass
+class _Entry:
+    objectives: list[Objective]
+    built: Any = None
+    # Threads that want the same program wait for one compilation.
+    lock: Any = dataclasses.field(default_factory=threading.RLock)
+
+
+_ENTRIES: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
 _LOCK = threading.Lock()
 
 
@@ -33,16 +44,19 @@ def remember(static: StaticPart, arrays: list[Any], use: Hashable, build: Callab
     if settings is None:
         return build()
     with _LOCK:
-        if key in _ENTRIES:
-            _ENTRIES.move_to_end(key)
-            return _ENTRIES[key]
-    # Outside the lock: it takes a while, and an objective may itself call jqn.
-    built = build()
-    with _LOCK:
-        built = _ENTRIES.setdefault(key, built)
+        entry = _ENTRIES.get(key)
+        if entry is None or any(objective.is_stale for objective in entry.objectives):
+            # Removed first, since a dict would keep the old key, which holds the old callbacks.
+            _ENTRIES.pop(key, None)
+            entry = _ENTRIES[key] = _Entry(_objectives_in(static))
+        _ENTRIES.move_to_end(key)
         while len(_ENTRIES) > CAPACITY:
             _ENTRIES.popitem(last=False)
-    return built
+    # Under its own lock: it takes a while, and an objective may itself call jqn.
+    with entry.lock:
+        if entry.built is None:
+            entry.built = build()
+        return entry.built
 
 
 def forget() -> None:
@@ -59,6 +73,10 @@ def call_compiled(work: Callable[..., T], *inputs: Any) -> T:
         return jax.jit(lambda arrays: work(*static.fill(arrays)))
 
     return remember(static, arrays, work, build)(arrays)
+
+
+def _objectives_in(static: StaticPart) -> list[Objective]:
+    return [leaf for _, leaf in filter(None, static.fixed) if isinstance(leaf, Objective)]
 
 
 def _settings_of_parts(static: StaticPart) -> Hashable | None:

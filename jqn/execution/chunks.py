@@ -28,6 +28,23 @@ COPIED_ENTRIES = 2**14
 _THREADS = concurrent.futures.ThreadPoolExecutor(1024, "jqn")
 
 
+def in_background(work: Callable[[], Any]) -> concurrent.futures.Future[Any]:
+    """`work()` on another thread; or on this one, once the main thread has ended."""
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def with_settings() -> Any:
+        # A thread has none of the settings that its caller made by `with`.
+        with enable_x64(x64):
+            return work()
+
+    try:
+        return _THREADS.submit(with_settings)
+    except RuntimeError:
+        future: concurrent.futures.Future[Any] = concurrent.futures.Future()
+        future.set_result(work())
+        return future
+
+
 @dataclasses.dataclass
 class ChunkProgram:
     """`call(arrays, first, length)` gives `capacity` rows, of which `length` are results."""
@@ -83,9 +100,8 @@ class _Job:
         self.results: list[np.ndarray] = []
 
     def run(self) -> PyTree:
-        x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         try:
-            busy = {_THREADS.submit(self._work, x64) for _ in range(self.program.plan.workers)}
+            busy = {in_background(self._work) for _ in range(self.program.plan.workers)}
             while busy:
                 ended, busy = concurrent.futures.wait(busy, LONGEST_SECONDS, "FIRST_EXCEPTION")
                 for future in ended:
@@ -96,11 +112,9 @@ class _Job:
         like, structure = jax.tree.flatten(self.sample)
         return jax.tree.unflatten(structure, map(_as_its_type, jax.device_put(self.results), like))
 
-    def _work(self, x64: bool) -> None:
-        # A thread has none of the settings that its caller made by `with`.
-        with enable_x64(x64):
-            while (chunk := self._claim()) is not None:
-                self._keep(self.program.run_chunk(self.arrays, *chunk), *chunk)
+    def _work(self) -> None:
+        while (chunk := self._claim()) is not None:
+            self._keep(self.program.run_chunk(self.arrays, *chunk), *chunk)
 
     def _keep(self, found: PyTree, first: int, length: int) -> None:
         rows, count = list(map(_on_host, jax.tree.leaves(found))), self.program.count
@@ -115,7 +129,7 @@ class _Job:
                 draw_batch(self.done, count)
 
     def _claim(self) -> tuple[int, int] | None:
-        program, (_, lanes, workers, _) = self.program, self.program.plan
+        program, (_, lanes, workers, *_) = self.program, self.program.plan
         with self.lock:
             first = self.handed_out
             left = program.count - first

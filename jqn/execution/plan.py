@@ -49,6 +49,7 @@ class Plan(NamedTuple):
     lanes: int  # runs side by side in a pool; with 1, they go in turn
     workers: int = 1  # threads, each with its own lanes
     optimise: bool = True  # whether to spend time on the machine code
+    reviews: bool = True  # if not, a run is left where it first stalls
 
     def whole(self, loop: Callable[..., Any], *inputs: Any) -> Any:
         """`loop(*inputs)`, as one kernel if that is the plan."""

@@ -19,8 +19,8 @@ from jqn.execution.machine import Machine, count_cores, host_memory
 from jqn.execution.memory import bytes_of, require_room
 from jqn.execution.plan import choose_plan
 from jqn.execution.pool import run_many
-from jqn.execution.sequential import Grid, run_alone
-from jqn.execution.slices import SlicedProgram
+from jqn.execution.sequential import Grid
+from jqn.execution.slices import BriefProgram, SlicedProgram
 from jqn.execution.stages import Stages, trace_stages
 from jqn.execution.watching import batch_bar, ticket_for
 from jqn.inputs.options import Options
@@ -106,15 +106,13 @@ class _Call(NamedTuple):
         machine = Machine("cpu", cores, kernels=True, eager=True)
         shared = grid.shared([*map(shape_of, (*arrays, *closed_over))])
         plan, stages = choose_plan(stages, machine, grid.count, shared, self.spread.lanes)
-        finish = functools.partial(in_leaves, self.static.fill(arrays).objective)
+        problem = self.static.fill(arrays)
+        finish = functools.partial(in_leaves, problem.objective)
         # A tiny problem with few iterations is one unoptimised call. Any other goes in slices.
-        if grid.count is None and (plan.optimise or not few_iterations):
-            return SlicedProgram(stages, plan, finish, closed_over)
         if grid.count is None:
-            alone = jax.jit(lambda arrays: run_alone(stages, plan, finish, [*arrays, *closed_over]))
-            unoptimised: Any = {"xla_backend_optimization_level": 0}
-            whole = alone.lower(arrays).compile(unoptimised)
-            return lambda arrays, _: whole(arrays)
+            brief = few_iterations and not plan.optimise
+            plan = plan._replace(reviews=not problem.options.has_tolerance)
+            return (BriefProgram if brief else SlicedProgram)(stages, plan, finish, closed_over)
         row_bytes = bytes_of(stages.conclude.program.output)
         capacity = min(grid.count, max(CHUNK_BYTES // row_bytes, 4 * plan.lanes))
 

@@ -101,10 +101,14 @@ def resume(
         fuse = plan.kernel is Kernel.SOLVER
         return one_kernel(stages.advance, *inputs) if fuse else stages.advance(*inputs)
 
-    def descend_and_review(run: Run) -> Run:
+    def descend(run: Run) -> Run:
         state = lax.while_loop(lambda state: wanted(state.descending, state), one_pass, run.descent)
-        return stages.review(arrays, run._replace(descent=state))
+        return run._replace(descent=state)
 
+    if not plan.reviews:
+        return descend(run)
     return lax.while_loop(
-        lambda run: wanted(run.descent.running, run.descent), descend_and_review, run
+        lambda run: wanted(run.descent.running, run.descent),
+        lambda run: stages.review(arrays, descend(run)),
+        run,
     )

@@ -1,4 +1,9 @@
-"""A lone run outside `jit`, in slices of time. Python hears of Ctrl-C only between two calls."""
+"""A lone run outside `jit`: in one call if it is brief, and otherwise in slices of time, since
+Python hears of Ctrl-C only between two calls.
+
+A run with a tolerance may never need a review. So its plan leaves that out, and the program with
+the review is compiled once a run stalls.
+"""
 
 import functools
 import time
@@ -11,25 +16,49 @@ from jax import Array
 from jqn.common.numerics import PyTree
 from jqn.execution.chunks import COPIED_ENTRIES, LONGEST_SECONDS
 from jqn.execution.plan import Plan
-from jqn.execution.sequential import Finish, resume
+from jqn.execution.sequential import Finish, resume, run_alone
 from jqn.execution.stages import Stages
+from jqn.results.status import Status
 from jqn.solver.review import Run
+
+
+class BriefProgram:
+    """One call, whose machine code is not worth optimising."""
+
+    def __init__(self, stages: Stages, plan: Plan, finish: Finish, closed_over: list[Any]) -> None:
+        def program(plan: Plan) -> Any:
+            unoptimised = {"xla_backend_optimization_level": 0}
+            return jax.jit(
+                lambda arrays: run_alone(stages, plan, finish, [*arrays, *closed_over]),
+                compiler_options=unoptimised,
+            )
+
+        self._first = None if plan.reviews else program(plan)
+        self._whole = program(plan._replace(reviews=True))
+
+    def __call__(self, arrays: list[Any], progress: bool) -> PyTree:
+        if first := self._first:
+            result = first(arrays)
+            if np.asarray(result.status) != Status.RUNNING:
+                return result
+            self._first = None
+        return self._whole(arrays)
 
 
 class SlicedProgram:
     """Starts a run, resumes it for about `LONGEST_SECONDS` at a time, and concludes it."""
 
     def __init__(self, stages: Stages, plan: Plan, finish: Finish, closed_over: list[Any]) -> None:
-        def go_on(arrays: list[Array], run: Run, evaluations: Array) -> tuple[Run, Array]:
+        def go_on(arrays: list[Array], run: Run, evaluations: Array, reviews: bool) -> Any:
             until = run.descent.nfev + evaluations
-            run = plan.whole(
-                functools.partial(resume, stages, plan), [*arrays, *closed_over], run, until
-            )
-            return run, run.descent.running
+            loop = functools.partial(resume, stages, plan._replace(reviews=reviews))
+            run = plan.whole(loop, [*arrays, *closed_over], run, until)
+            return run, run.descent.running, run.descent.stalled
 
+        self._reviews = plan.reviews
         self._start = jax.jit(lambda arrays: stages.start([*arrays, *closed_over]))
         # Donated, so that a slice does not copy the method's memory.
-        self._go_on = jax.jit(go_on, donate_argnums=1)
+        self._go_on = jax.jit(go_on, donate_argnums=1, static_argnums=3)
         self._conclude = jax.jit(
             lambda arrays, run: finish(stages.conclude([*arrays, *closed_over], run))
         )
@@ -40,8 +69,11 @@ class SlicedProgram:
         run, running = self._start(arrays), True
         while running:
             began = time.perf_counter()
-            run, running = self._go_on(arrays, run, np.int32(self._evaluations))
+            run, running, stalled = self._go_on(
+                arrays, run, np.int32(self._evaluations), self._reviews
+            )
             if running := bool(running):
+                self._reviews |= bool(stalled)
                 growth = min(LONGEST_SECONDS / (time.perf_counter() - began), 16)
                 self._evaluations = int(np.clip(growth * self._evaluations, 1, 2**20))
         return self._conclude(arrays, run)

@@ -95,10 +95,8 @@ def fit_curve(curve: Curve, likelihood: Likelihood, options: dict[str, Any], spr
     layout, x0 = read_unknowns(start, "p0", bool(batch))
     fun = SumOfSquares(residuals(likelihood.name), likelihood.loss, likelihood.f_scale)
     problem, rows = read_problem(fun, layout, x0, args, options | {"has_aux": True}, axes)
-    solver: dict[str, Any] = problem.options.solver | {"relative": True}
-    problem = problem._replace(
-        box=None if bounds is None else Box(*bounds),
-        options=problem.options._replace(solver=solver),
+    problem = problem.with_solver(relative=True)._replace(
+        box=None if bounds is None else Box(*bounds)
     )
     result = solve(problem, rows._replace(box=batched_bounds), spread)
 
@@ -111,7 +109,9 @@ def fit_curve(curve: Curve, likelihood: Likelihood, options: dict[str, Any], spr
         objective, params, batched = read_objective(
             plain, layout, args, objective.form, axes, count
         )
-    from_solver = solver["method"].needs_jacobian and not transformed and not _may_fix(bounds)
+    from_solver = (
+        problem.options.solver["method"].needs_jacobian and not transformed and not _may_fix(bounds)
+    )
     error_model = ErrorModel(objective, likelihood.loss, counts or bool(likelihood.absolute_sigma))
     estimator = Estimator(error_model, batched, from_solver)
     cov, statistics = assess(estimator, params, result, curve.data, bounds, likelihood.f_scale)

@@ -87,7 +87,8 @@ def _predict(model: Callable[..., Any], x: Any, values: list[Array], shape: Any)
     if predicted.shape not in (shape, (), (1,)):
         raise ValueError(
             f"model returns shape {predicted.shape}, but a data set in ydata has shape {shape}. "
-            "Make them agree; for one data set in each row of ydata, pass batched=True."
+            "Make them agree; for one data set in each row of ydata, pass batched=True, and if "
+            "xdata has a row for each too, x_batched=True."
         )
     return predicted
 

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jqn.common.programs import is_program, with_inputs
+from jqn.common.programs import equations, is_program, with_inputs
 from jqn.common.settings import is_traced
 from jqn.common.unstable import Jaxpr, JaxprEqn, Literal, Var
 
@@ -55,23 +55,36 @@ def take_out_numbers(jaxpr: Jaxpr, dtype: Any) -> tuple[Jaxpr, list[Any]]:
 
     def freed(equation: JaxprEqn) -> JaxprEqn:
         # XLA turns a known exponent into products or a root, which are many times faster.
-        if "pow" in equation.params.get("name", equation.primitive.name):
+        if "pow" in (equation.params.get("name") or equation.primitive.name):
             return equation
         invars = list(map(take_out, equation.invars))
         return equation if invars == equation.invars else equation.replace(invars=invars)
 
-    eqns = list(map(freed, jaxpr.eqns))
+    eqns, outvars = list(map(freed, jaxpr.eqns)), list(map(take_out, jaxpr.outvars))
     if not 0 < len(numbers) <= MOST_NUMBERS:
         return jaxpr, []
-    return with_inputs(jaxpr.replace(eqns=eqns), [*jaxpr.invars, *numbers]), list(numbers.values())
+    return with_inputs(jaxpr.replace(eqns=eqns, outvars=outvars), [*jaxpr.invars, *numbers]), list(
+        numbers.values()
+    )
 
 
 def has_foreign_rule(equation: JaxprEqn) -> bool:
     """Whether it has a derivative rule from outside JAX and jqn, which may read other data."""
-    if equation.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
-        return False
-    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
-    return _JAX_FOLDER not in source and _JQN_FOLDER not in source
+    name, params = equation.primitive.name, equation.params
+    if name != "custom_jvp_call":
+        # Wrappers such as `jax.custom_gradient` hide whose reverse rule it is.
+        return name == "custom_vjp_call"
+    parts = params["call_jaxpr"].jaxpr, params["jvp_jaxpr_fun"]
+    sources = (getattr(part.debug_info, "func_src_info", None) or "" for part in parts)
+    return any(_JAX_FOLDER not in source and _JQN_FOLDER not in source for source in sources)
+
+
+def callbacks_of(jaxpr: Jaxpr) -> Hashable:
+    """What the host callbacks in a program have captured, as of now."""
+    steps = equations(jaxpr)
+    return tuple(
+        fingerprint(step.params["callback"]) for step in steps if "callback" in step.params
+    )
 
 
 def fingerprint(value: Any, depth: int = 0) -> Hashable:

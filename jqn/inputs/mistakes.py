@@ -35,7 +35,8 @@ def refuse_unknown_options(given: Iterable[str], known: Iterable[str]) -> None:
     for name in given:
         if name not in known:
             close = difflib.get_close_matches(name, known, 1)
-            remedy = f"Did you mean {close[0]!r}?" if close else "Use those of jqn.minimize."
+            nearest = ", ".join(map(repr, difflib.get_close_matches(name, known, 3, cutoff=0)))
+            remedy = f"Did you mean {close[0]!r}?" if close else f"The nearest names are {nearest}."
             raise TypeError(f"Unknown option {name!r}. {_COUNTERPARTS.get(name, remedy)}")
 
 

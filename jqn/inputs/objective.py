@@ -15,7 +15,7 @@ from jqn.common.modes import has_forward_mode, has_reverse_mode, hessian_mode
 from jqn.common.numerics import PyTree, dot
 from jqn.common.programs import Program, equations
 from jqn.inputs.constraints import ConstraintValues
-from jqn.inputs.fingerprint import has_foreign_rule
+from jqn.inputs.fingerprint import callbacks_of, has_foreign_rule
 from jqn.inputs.limits import limit_rule
 from jqn.inputs.squares import half_square
 from jqn.inputs.unknowns import Layout
@@ -64,6 +64,15 @@ class Objective:
     form: Form
     numbers: int
     penalised: bool = False  # whether the last array of `params` holds the weights of an L1 penalty
+
+    def __post_init__(self) -> None:
+        self._answers["callbacks"] = callbacks_of(self.program.jaxpr)
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether a variable that a callback reads has changed since the objective was traced."""
+        captured = self._answers["callbacks"]
+        return bool(captured) and captured != callbacks_of(self.program.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash

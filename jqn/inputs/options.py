@@ -30,6 +30,10 @@ class Options(NamedTuple):
     progress: bool
     unroll: int  # the passes to provide for; 0 for implicit derivatives
 
+    @property
+    def has_tolerance(self) -> bool:
+        return any(self.solver[name] is not None for name in ("gtol", "xtol", "ftol"))
+
 
 def read_parts(method: Any, line_search: Any) -> tuple[Method, LineSearch]:
     by_name = isinstance(method, str) and isinstance(line_search, str | None)

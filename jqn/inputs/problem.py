@@ -51,6 +51,10 @@ class Problem(NamedTuple):
     def l1(self) -> Array | None:
         return self.params[-2] if self.objective.penalised else None
 
+    def with_solver(self, **settings: Any) -> "Problem":
+        """With settings that are no options of `minimize`, by the names of `Solver`'s fields."""
+        return self._replace(options=self.options._replace(solver=self.options.solver | settings))
+
     @property
     def solver(self) -> Solver:
         objective = self.objective

@@ -145,7 +145,8 @@ def tolerances_met(solver: Any, old: Any, new: Any, grad: Array, whole: Array) -
         tests.append((whole & small, Status.XTOL))
     if solver.ftol is not None:
         size = jnp.maximum(jnp.maximum(jnp.abs(old.value), jnp.abs(new.value)), 1)
-        tests.append((whole & (jnp.abs(old.value - new.value) <= solver.ftol * size), Status.FTOL))
+        limit = solver.ftol * (1 if solver.absolute_ftol else size)
+        tests.append((whole & (jnp.abs(old.value - new.value) <= limit), Status.FTOL))
     return tests
 
 

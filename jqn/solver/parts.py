@@ -135,6 +135,7 @@ class Solver(NamedTuple):
     xtol: Array | None = None
     ftol: Array | None = None
     relative: bool = False  # whether those three are free of units, as in MINPACK
+    absolute_ftol: bool = False  # whether `ftol` bounds |Δf| itself, as in jax.scipy
     verify: bool = True  # whether a stall is checked, or simply fails
     box: Box | None = None
     l1: Array | None = None  # the weight of each unknown

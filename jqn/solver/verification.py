@@ -170,7 +170,7 @@ class _Checker(NamedTuple):
         return self.subject.face(FALSE if self.bits is None else subset & self.bits != 0)
 
     def needs_next_face(self, loop: _Loop) -> Array:
-        """Both ±d of negative curvature may be infeasible, which can hide a feasible way down. So try
+        """Both ±d of negative curvature may be infeasible, which can hide a way down. So try
         each subset of the degenerate constraints as active, and then measure again with none. The
         smallest face that has a way down shows it (Cottle, Habetler and Lemke, 1970)."""
         # With one degenerate constraint, one side of every direction is free.

@@ -1,0 +1,134 @@
+"""Compiled programs are never stale and never needless, on any thread."""
+
+import concurrent.futures
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import bowl, close, forget_programs, new_process, rosenbrock
+
+import jqn
+
+
+def test_a_derivative_rule_that_closes_over_data():
+    def by_gradient(centre):
+        @jax.custom_gradient
+        def loss(x):
+            return jnp.zeros(()) + x @ x * 0, lambda g: g * 2 * (x - centre)
+
+        return loss
+
+    def by_jvp(centre):
+        loss = jax.custom_jvp(lambda x: 0 * x[0])
+        loss.defjvp(lambda x, dx: (0 * x[0][0], 2 * (x[0] - centre) @ dx[0]))
+        return loss
+
+    for make in (by_gradient, by_jvp):
+        for centre in np.array([[1.0, 2], [3, 5]]):
+            close(jqn.minimize(make(centre), [0, 0], gtol=1e-9, verify=False).x, centre)
+
+
+def test_a_callback_that_reads_a_loops_variable():
+    def solve_both():
+        found = []
+        for centre in (1.0, 2.0):
+
+            def on_host(x):
+                return (x - centre) ** 2, 2 * (x - centre)  # noqa: B023
+
+            def loss(x):
+                return jax.pure_callback(on_host, (x, x), x)
+
+            found.append(float(jqn.minimize(loss, 0.0, value_and_grad=True, gtol=1e-9).x))
+        return found
+
+    close(solve_both() + solve_both(), [1, 2, 1, 2])
+
+
+def test_a_new_side_of_a_constraint_compiles_nothing(compilations):
+    for side in (1.5, 1.0):
+        compilations.clear()
+        run = jqn.minimize(bowl, [0, 0], constraints=jqn.Constraint(jnp.sum, upper=side))
+        close(np.sum(np.asarray(run.x)), side)
+    assert not compilations
+
+
+def test_threads_share_one_compilation(compilations):
+    def solve(_):
+        return jqn.minimize(rosenbrock, np.zeros(7)).x
+
+    counts = []
+    for threads in (1, 1, 4):
+        forget_programs()
+        compilations.clear()
+        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+            close(list(pool.map(solve, range(threads))), 1)
+        counts.append(len(compilations))
+    assert counts[2] < 2 * counts[1]
+
+
+def test_a_tolerance_spares_the_check_until_a_run_stalls(compilations):
+    def solve(kink):
+        return int(
+            jqn.minimize(lambda x: jnp.cosh(x - 0.3) + kink * abs(x - 0.3), 2.0, gtol=1e-4).status
+        )
+
+    assert solve(0.0) == jqn.Status.GTOL
+    compilations.clear()
+    assert solve(1.0) != jqn.Status.GTOL
+    assert len(compilations) == 1
+
+
+@pytest.mark.long
+def test_a_thread_that_outlives_the_main_one():
+    printed = new_process(
+        """
+        import threading
+
+        def late():
+            threading.main_thread().join()
+            print(float(jqn.minimize_batch(jnp.cosh, np.ones(9)).fun.sum()))
+
+        threading.Thread(target=late).start()
+        """
+    )
+    assert float(printed) == 9
+
+
+def test_a_pallas_kernel_in_the_objective():
+    pallas = pytest.importorskip("jax.experimental.pallas")
+
+    def kernel(x, out):
+        out[...] = x[...] - 2
+
+    def loss(x):
+        gaps = pallas.pallas_call(kernel, jax.ShapeDtypeStruct(x.shape, x.dtype), interpret=True)(x)
+        return gaps @ gaps / 2, gaps
+
+    close(jqn.minimize(loss, np.zeros(4), value_and_grad=True).x, 2)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_a_loop_that_carries_a_long_array():
+    def loss(x):
+        first = 0, jnp.full(32768, jax.lax.stop_gradient(x))
+        rows = jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, jnp.cos(c[1])), first)[1]
+        return (x - 2) ** 2 + 0 * rows[5]
+
+    close(jqn.minimize(loss, 0.0).x, 2)
+
+
+def test_the_ftol_of_compat_is_absolute():
+    method = "l-bfgs-experimental-do-not-rely-on-this"
+    run = jqn.compat.minimize(
+        lambda x: rosenbrock(x) + 1e6, np.array([-1.2, 1]), method=method, options={"ftol": 1e-6}
+    )
+    assert run.fun - 1e6 < 1e-4
+
+
+def test_advice_that_works():
+    with pytest.raises(TypeError, match="nearest names are '"):
+        jqn.minimize(bowl, [0, 0], iterations=5)
+    with pytest.raises(ValueError, match="x_batched=True"):
+        jqn.curve_fit(lambda t, a: a * t, np.ones((4, 5)), np.ones((4, 5)), batched=True)
