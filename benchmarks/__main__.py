@@ -15,6 +15,7 @@ SUITES = (
     "applications",
     "fits",
     "coverage",
+    "squares",
     "speed",
     "startup",
     "launches",

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.numerics import T, divide, dot, root
+from jqn.common.lapack import one_at_a_time
+from jqn.common.numerics import T, divide, dot, root, when
 
 # Columns of unit length that differ by less than this many rounding units are one column.
 ROUNDING_UNITS = 32
+# Past this many columns, LAPACK's blocked factorisation beats a sweep over them in one kernel.
+MOST_SWEPT = 40
 
 
 def row_of(rows: Array, index: Array) -> Array:
@@ -89,6 +92,8 @@ def inverse_root(columns: Array, units: Array, damping: Any, extra: Array | None
     indefinite, and is left out for a row whose curvature it would all but cancel.
     """
     n = len(columns)
+    if n > MOST_SWEPT:
+        return one_at_a_time(_inverse_root_by_lapack)(columns, units, damping, extra)
 
     def sweep(k: Array, W: Array) -> Array:
         row, places = row_of(W, k), lax.iota(jnp.int32, n)
@@ -101,6 +106,28 @@ def inverse_root(columns: Array, units: Array, damping: Any, extra: Array | None
         return jnp.where((places == k)[:, None], unit * row, rest)
 
     return _repeat(n, sweep, jnp.eye(n, dtype=columns.dtype))
+
+
+def _inverse_root_by_lapack(
+    columns: Array, units: Array, damping: Any, extra: Array | None
+) -> Array:
+    """The same from one QR factorisation. `extra` is left out whole if it would all but cancel."""
+    identity = jnp.eye(len(columns), dtype=columns.dtype)
+    stacked = jnp.concatenate([units[:, None] * columns, jnp.sqrt(damping) * identity], axis=1)
+    W = jax.scipy.linalg.solve_triangular(
+        jnp.linalg.qr(stacked.T, mode="r").T, identity, lower=True
+    )
+    if extra is None:
+        return W
+
+    def with_extra() -> Array:
+        lower = jnp.linalg.cholesky(identity + dot(dot(W, extra), W.T))
+        definite = jnp.all(jnp.diag(lower) > 0.1)
+        return jax.scipy.linalg.solve_triangular(
+            jnp.where(definite, lower, identity), W, lower=True
+        )
+
+    return when(jnp.any(extra != 0), with_extra, W)
 
 
 def inverse_gram(columns: Array, eps: float, lengths: Array | None = None) -> Array:

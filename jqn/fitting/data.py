@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jqn.common.lapack import one_at_a_time
 from jqn.common.settings import is_traced
 from jqn.fitting.arrays import Masked, as_float, as_predictor, namespace, read_masked, refuse_dates
 from jqn.inputs.static import is_array
@@ -17,8 +18,14 @@ class Data(NamedTuple):
     x: Any
     y: Any
     sigma: Any  # for each point
-    covariance: Any  # among the points
+    covariance: Any  # among the points, or its `Whitening`
     omitted: Any  # for each point
+
+
+class Whitening(NamedTuple):
+    """The inverse of a covariance's Cholesky factor, which makes the errors independent."""
+
+    matrix: Any
 
 
 class DataOptions(NamedTuple):
@@ -112,6 +119,8 @@ def read_data(x: Any, ydata: Masked, sigma: Any, how: DataOptions) -> tuple[Data
             raise ValueError("sigma must be positive: it is each point's standard deviation.")
     if absent is not None:
         y = namespace(y, absent).where(absent, np.nan, y)
+    if covariance is not None and (omitted is None or not axes):
+        covariance = whitening_of(covariance, omitted)
     has_rows = how.x_batched, True, sigma and deviations.ndim == y.ndim, False, True
     parts = x, y, deviations, covariance, omitted
     return (
@@ -123,6 +132,25 @@ def read_data(x: Any, ydata: Masked, sigma: Any, how: DataOptions) -> tuple[Data
         ),
         Data(*(0 if rows and axes else None for rows in has_rows)),
     )
+
+
+def whitening_of(covariance: Any, omitted: Any) -> Whitening:
+    """Omitted points are made independent of the others."""
+    xp, identity = namespace(covariance, omitted), np.eye(len(covariance), dtype=covariance.dtype)
+    if omitted is not None:
+        covariance = xp.where(omitted[:, None] | omitted[None, :], identity, covariance)
+    if xp is np:
+        from scipy.linalg import lapack  # Here, since it is slow to import.
+
+        inverse, _ = lapack.dtrtri(np.linalg.cholesky(covariance.astype(float)), lower=True)
+        return Whitening(inverse.astype(covariance.dtype))
+
+    def invert(covariance: Any) -> Any:
+        return jax.scipy.linalg.solve_triangular(
+            xp.linalg.cholesky(covariance), identity, lower=True
+        )
+
+    return Whitening(one_at_a_time(invert)(covariance))
 
 
 def _missing(array: Masked, how: DataOptions) -> Any:

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jqn.common.numerics import dot
 from jqn.fitting.counts import deviance_residuals, stabilised
-from jqn.fitting.data import Data
+from jqn.fitting.data import Data, Whitening
 from jqn.inputs.mistakes import explained
 from jqn.inputs.static import is_array
 
@@ -76,6 +77,9 @@ def weighted_residuals(gaps: Array, data: Data) -> Array:
         return gaps / (sigma if omitted is None else jnp.where(omitted, 1, sigma))
     if covariance is None:
         return gaps
+    if isinstance(covariance, Whitening):
+        return dot(covariance.matrix, gaps)
+    # Each data set of this batch omits points of its own, and a factor for each would fill memory.
     if omitted is not None:
         unit = jnp.eye(gaps.size, dtype=covariance.dtype)
         covariance = jnp.where(omitted[:, None] | omitted[None, :], unit, covariance)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jqn.common.numerics import PyTree
 from jqn.inputs.arguments import read_args, read_axes, readings
 from jqn.inputs.bounds import read_box, read_weights
 from jqn.inputs.constraints import Constraint, read_constraints, refuse_what_sqp_lacks
+from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.objective import Form, Objective, conjugates
 from jqn.inputs.options import Options, read_options
 from jqn.inputs.state import read_state
@@ -31,6 +33,8 @@ from jqn.solver.rounding import Precision
 
 # 800 MB in float64, of which a step holds several copies.
 MAX_JACOBIAN_ENTRIES = 10**8
+# A step with more multiplications, (m + n)·n², takes several seconds on a few cores.
+SLOW_STEP = 5e10
 
 
 class Problem(NamedTuple):
@@ -196,6 +200,13 @@ def _require_jacobian(method: Method, unknowns: int, residuals: int | None) -> N
             f"method={name} would hold a Jacobian of {residuals} residuals by {unknowns:,} "
             f"unknowns, past its limits of {MAX_JACOBIAN_ENTRIES:,} entries and "
             f'{MAX_DENSE_SIZE:,} unknowns. Use method="lbfgs" (L-BFGS), which needs none.'
+        )
+    if isinstance(entries, int) and (entries + unknowns**2) * unknowns > SLOW_STEP:
+        warnings.warn(
+            f"method={name} factors a dense Jacobian of {residuals:,} residuals by {unknowns:,} "
+            'unknowns at each step, so the run may take minutes. method="lbfgs" needs no Jacobian.',
+            RuntimeWarning,
+            stacklevel=depth_of_caller(),
         )
 
 

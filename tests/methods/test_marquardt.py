@@ -141,3 +141,25 @@ def test_derivatives_of_a_batch_on_a_mesh():
 def test_wrong_calls(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-7), (np.float32, 1e-3)])
+@pytest.mark.sampled(2)
+def test_many_unknowns_against_scipy(dtype, tol):
+    rng = np.random.default_rng(0)
+    A, y = rng.normal(size=(200, 48)) / 7, rng.normal(size=200)
+    peer = scipy.optimize.least_squares(
+        lambda x: np.sinh(A @ x) - y, np.zeros(48), ftol=1e-15, xtol=1e-15
+    )
+    squares = jqn.SumOfSquares(lambda x: jnp.sinh(A.astype(dtype) @ x) - y.astype(dtype))
+    run = jqn.minimize(squares, np.zeros(48, dtype), method="lm")
+    assert run.success
+    close(run.x, peer.x, 10 * tol)
+    close(run.hess_inv, np.linalg.inv(peer.jac.T @ peer.jac), 100 * tol)
+
+
+def test_minutes_of_dense_work_are_announced():
+    with pytest.warns(RuntimeWarning, match=r"may take minutes.*lbfgs"):
+        jax.eval_shape(
+            lambda x: jqn.minimize(jqn.SumOfSquares(jnp.sin), x, method="lm").x, np.ones(3300)
+        )
