@@ -13,12 +13,14 @@ nav:
   - Guides:
       - success.md
       - fitting.md
+      - inference.md
       - batches.md
       - bounds.md
       - constraints.md
       - derivatives.md
       - ml.md
       - resuming.md
+      - recipes.md
       - troubleshooting.md
   - Reference:
       - api.md

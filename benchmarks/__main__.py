@@ -16,6 +16,7 @@ SUITES = (
     "fits",
     "coverage",
     "squares",
+    "inference",
     "speed",
     "startup",
     "launches",

@@ -9,6 +9,7 @@ from jqn.calls.batch import minimize_batch
 from jqn.calls.classify import Classification, classify
 from jqn.calls.covariance import covariance
 from jqn.calls.curve_fit import curve_fit
+from jqn.calls.max_likelihood import max_likelihood
 from jqn.calls.minimize import minimize
 from jqn.calls.multistart import multistart
 from jqn.calls.optax import as_optax
@@ -76,6 +77,7 @@ __all__ = [
     "compat",
     "covariance",
     "curve_fit",
+    "max_likelihood",
     "minimize",
     "minimize_batch",
     "multistart",

@@ -138,18 +138,17 @@ def fit(
         )
     grid = np.linspace(np.nanmin(x), np.nanmax(x), 400)
 
-    def curve(p: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(model(jnp.asarray(grid, p.dtype), *p), grid.shape)
+    def curve(params: dict[str, jax.Array]) -> jax.Array:
+        return jnp.broadcast_to(model(jnp.asarray(grid, fit.x.dtype), *params.values()), grid.shape)
 
-    heights, slopes = np.asarray(curve(fit.x)), np.asarray(jax.jacfwd(curve)(fit.x))
-    residuals, cov = np.asarray(fit.residuals), np.asarray(fit.cov)
+    heights, errors = map(np.asarray, fit.propagate(curve))
+    residuals = np.asarray(fit.residuals)
     ax = _axes(ax)
     below = _panel_below(ax)
     ax.plot(x, y, "o", markersize=3.5, color="0.35", label="data")
     (line,) = ax.plot(grid, heights, label="fit")
-    if np.isfinite(cov).all():
-        quantile = stdtrit(max(int(fit.dof), 1), 0.975)
-        half = quantile * np.sqrt(np.maximum(np.sum(slopes @ cov * slopes, axis=1), 0))
+    if np.isfinite(fit.cov).all():
+        half = stdtrit(max(int(fit.dof), 1), 0.975) * errors
         band: Any = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0, "label": "95% band"}
         ax.fill_between(grid, heights - half, heights + half, **band)
     below.axhline(0, color=line.get_color(), linewidth=1)

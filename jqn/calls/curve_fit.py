@@ -13,7 +13,9 @@ from jqn.fitting.counts import require_counts
 from jqn.fitting.data import Data
 from jqn.fitting.options import read_batch_axes, read_fit_options
 from jqn.fitting.problem import Likelihood, fit_curve, read_curve
+from jqn.fitting.profiles import read_level
 from jqn.fitting.residuals import weighted_residuals
+from jqn.fitting.shared import read_shared
 from jqn.results.fit import Fit
 
 Call = TypeVar("Call", bound=Callable[..., Any])
@@ -50,6 +52,8 @@ def curve_fit(
     f_scale: Any = 1.0,
     batched: bool | int = False,
     x_batched: bool = False,
+    shared: Any = None,
+    intervals: float | None = None,
     full_output: bool = False,
     **options: Any,
 ) -> Fit:
@@ -83,6 +87,9 @@ def curve_fit(
             bounds, fixed values and `sigma` may have those axes too.
         x_batched: whether `xdata` has them too. With one batch axis, `xdata`, `ydata` and `sigma`
             may then be lists of rows of unequal length.
+        shared: with `batched`, the names of the parameters that all data sets have in common. The
+            batch is then one fit.
+        intervals: the level of the profile intervals to find, such as 0.95.
         full_output: return SciPy's `popt, pcov, infodict, mesg, ier` for a lone fit.
         **options: those of `minimize`, or with `batched` of `minimize_batch`. Here `ftol`, `xtol`
             and LM's `gtol` are relative, as in SciPy's `curve_fit`.
@@ -116,7 +123,10 @@ def curve_fit(
     if likelihood == "poisson":
         require_counts(curve.data, loss, bool(axes))
     noise = Likelihood(likelihood, loss, f_scale, absolute_sigma)
-    fit = fit_curve(curve, noise, with_defaults(options), spread if axes else read_spread())
+    extras = read_level(intervals), read_shared(shared, curve.parameters.names, bool(axes))
+    fit = fit_curve(
+        curve, noise, with_defaults(options), spread if axes else read_spread(), *extras
+    )
     return _as_scipy_returns(fit, curve.data) if full_output else fit
 
 

@@ -26,9 +26,9 @@ from jqn.constrained.parts import (
     RESTORING,
     Best,
     Evaluation,
-    Plan,
     SQPDescent,
     SQPSolver,
+    SQPStep,
 )
 from jqn.results.history import empty_history, record
 from jqn.results.status import Status
@@ -39,9 +39,9 @@ from jqn.solver.direction import relative_effects
 
 # Armijo's condition: the merit function must fall by this fraction of what its slope promises.
 SUFFICIENT = 1e-2
-# A trial has max|s| ≤ MOST_GROWTH·max|x|, and violates no constraint by over MOST_GROWTH times what
-# the linear model moves it. Where a gradient nearly vanishes, the merit function would accept a
-# point too far off to return from.
+# A planned step has max|s| ≤ MOST_GROWTH·max(extent), and violates no constraint without a penalty
+# by over MOST_GROWTH times its slack and its linear change. Where a gradient nearly vanishes,
+# the merit function would accept a point too far off to return from.
 MOST_GROWTH = 10
 # Restoration begins after this many elastic steps that barely lower the violation.
 ELASTIC_PATIENCE = 2
@@ -66,7 +66,7 @@ def start(solver: SQPSolver, x: Array, output: Evaluation) -> SQPDescent:
         memory=jnp.zeros((x.size, x.size), x.dtype),
         unscaled=~FALSE,
         reset=~FALSE,
-        step=Plan(
+        step=SQPStep(
             blank.x, blank.x, none, rows != 0, rows, pseudo_inverse, FALSE, FALSE, zero, zero
         ),
         length=zero,
@@ -208,9 +208,10 @@ def _accept(
     )
     returns = (state.phase != OPTIMISING) & (feasible | restored)
     # After a far start, L is so large that the subproblem cannot resolve the constraints near x.
-    arrived = 300 * max_norm(new.x / extent) < max_norm(old.x / extent)
-    arrived &= (state.nit < 4) & (max_norm(new.x) > 0) & ~state.checked
-    here, resets = select(returns, new, seen), state.reset | returns | arrived
+    # That shows as one of the first steps shrinking x several hundredfold.
+    left_far_start = 300 * max_norm(new.x / extent) < max_norm(old.x / extent)
+    left_far_start &= (state.nit < 4) & (max_norm(new.x) > 0) & ~state.checked
+    here, resets = select(returns, new, seen), state.reset | returns | left_far_start
     factor = jnp.where(state.forced, state.memory, steps.updated_factor(state, old, seen))
     factor = jnp.where(resets, steps.first_factor(sizes, here.grad), factor)
     penalties = jnp.where(resets, 0, state.penalties)
@@ -221,15 +222,18 @@ def _accept(
     nit, history = state.nit + moved.astype(np.int32), state.history
     if history is not None:
         grad_norm = norm(_lagrangian_gradient(solver, here, step.multipliers))
-        history = record(history, moved | is_first, nit, new.x, new.value, grad_norm, state.length)
+        history = record(
+            history, moved | is_first, nit, new.x, new.value, grad_norm, state.length, new.grad
+        )
     # To first order, this is f on the active constraints.
     gaps = jnp.where(step.active[: len(allowance)], here.values - step.targets[: len(allowance)], 0)
     value = here.value + jnp.where(step.elastic, 0, dot(step.multipliers, gaps))
     begins = is_first | returns | (state.reset & ~state.checked)
     start_value = jnp.where(begins, here.value, state.start_value)
     noise = steps.merit_noise(solver, here, step.multipliers)
-    # Elastic steps change the penalties, so only a clear fall in the violation counts for them.
+    # Toward a singular minimum of 0, f falls by a steady factor for ever.
     fell &= jnp.abs(here.value) > solver.precision.eps**2 * jnp.abs(state.first_value)
+    # Elastic steps change the penalties, so only a clear fall in the violation counts for them.
     progress = jnp.where(
         step.elastic | (state.phase == PROJECTING), new.violation < 0.9 * state.best.violation, fell
     )
@@ -261,7 +265,7 @@ def _accept(
         nit=nit,
         history=history,
     )
-    whole = (state.length == 1) & ~state.forced
+    whole = (state.length == 1) & ~state.forced & (state.phase == OPTIMISING)
     grad = _lagrangian_gradient(solver, new, settled_multipliers(solver, after))
     tests = [(decision.diverges(new, state.radius), Status.UNBOUNDED)]
     tests += decision.tolerances_met(solver, state.point, new, grad, whole)
@@ -292,7 +296,7 @@ def _better(best: Best, new: Evaluation, multipliers: Array, feasible: Array) ->
     return select(better, Best(*new[:4], multipliers, new.violation, feasible), best)
 
 
-def first_length(step: Plan, extent: Array) -> Array:
+def first_length(step: SQPStep, extent: Array) -> Array:
     """1, unless that would go far beyond where the run has been."""
     most, size = MOST_GROWTH * max_norm(extent), max_norm(step.direction)
     return jnp.where(size > most, most / size, 1)

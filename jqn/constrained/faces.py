@@ -30,21 +30,21 @@ def hand_over(solver: SQPSolver, run: Run) -> Handover:
     point, step, box = state.seen, state.step, solver.box
     x, m, multipliers, typical = point.x, len(point.values), step.multipliers, state.extent
     grad = point.grad + dot(multipliers, point.jacobian)
-    pull = dot(jnp.abs(multipliers), jnp.abs(point.jacobian))
-    grad_error = solver.precision.least_noise * (jnp.abs(point.grad) + pull)
+    normal_terms = dot(jnp.abs(multipliers), jnp.abs(point.jacobian))
+    grad_error = solver.precision.least_noise * (jnp.abs(point.grad) + normal_terms)
     ranges, variation = dot(jnp.abs(point.jacobian), typical), dot(jnp.abs(point.grad), typical)
     allowance = point.allowance(typical, solver.feasibility)
 
-    # The constraints come first, and then the bounds. One is firm if its multiplier is not 0.
+    # The constraints come first, and then the bounds. One is strongly active if λ ≠ 0.
     equal, gaps = point.lower == point.upper, point.values - step.targets[:m]
-    firm = equal | (step.active[:m] & (jnp.abs(multipliers) * ranges > dot(grad_error, typical)))
+    strong = equal | (step.active[:m] & (jnp.abs(multipliers) * ranges > dot(grad_error, typical)))
     on_side = jnp.minimum(point.values - point.lower, point.upper - point.values) <= allowance
-    firm_bounds = on_bounds = jnp.zeros(x.shape, bool)
+    strong_bounds = on_bounds = jnp.zeros(x.shape, bool)
     normal = dot(state.memory, steps.second_order_correction(step, point))
     if box is not None:
-        firm_bounds = (box.lower == box.upper) | (step.active[m:] & (jnp.abs(grad) > grad_error))
+        strong_bounds = (box.lower == box.upper) | (step.active[m:] & (jnp.abs(grad) > grad_error))
         on_bounds = (x <= box.lower) | (x >= box.upper)
-    held = jnp.concatenate([firm, firm_bounds])
+    held = jnp.concatenate([strong, strong_bounds])
     whole = _orthogonal_basis(point.jacobian, typical, held)
 
     def face(more: Any) -> Face:
@@ -73,9 +73,9 @@ def hand_over(solver: SQPSolver, run: Run) -> Handover:
 
     def evaluate(x: Array) -> tuple[Point, Array]:
         new, values = solver.combination(x, (~restoring).astype(x.dtype), of_constraints)
-        drift = jnp.where(firm, divide(values - point.values, ranges), 0)
+        drift = jnp.where(strong, divide(values - point.values, ranges), 0)
         excess = jnp.abs(point._replace(values=values).excess)
-        crossed = jnp.any(~firm & (excess > jnp.abs(point.excess) + solver.feasibility * ranges))
+        crossed = jnp.any(~strong & (excess > jnp.abs(point.excess) + solver.feasibility * ranges))
         penalty = DRIFT_PENALTY * variation * dot(drift, drift)
         # The terms that cancel in the Lagrangian leave their rounding error, which is no fall.
         return new, jnp.where(crossed, jnp.inf, penalty + dot(grad_error, jnp.abs(x - point.x)))
@@ -95,7 +95,7 @@ def hand_over(solver: SQPSolver, run: Run) -> Handover:
     )
 
     def go_on(check: Check, progressed: Array) -> SQPDescent:
-        # A step that may cross an inactive constraint is planned anew, with the measured curvature.
+        # Take a lower probe, or a short Newton step after progress. Otherwise plan a step anew.
         takes = check.findings.lower | (check.findings.model.near & progressed)
         return state._replace(
             memory=_measured_factor(state.memory, check, typical, whole, grad, variation),
@@ -110,7 +110,7 @@ def hand_over(solver: SQPSolver, run: Run) -> Handover:
         )
 
     # An unknown that a constraint holds is on no plateau.
-    effects = jnp.where((pull == 0) & ~restoring, state.first_effects, 0)
+    effects = jnp.where((normal_terms == 0) & ~restoring, state.first_effects, 0)
     return Handover(subject, None, effects, go_on)
 
 

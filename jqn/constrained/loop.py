@@ -38,10 +38,11 @@ def review(solver: SQPSolver, run: Run) -> Run:
     ended = before.running & ~state.running & ~limited
     # A run that has seen a feasible point cannot call the problem infeasible.
     infeasible = first_status([(state.best.feasible, Status.LINE_SEARCH_FAILED)], Status.INFEASIBLE)
+    goes_on = first_status([(state.nit >= solver.maxiter, Status.MAXITER)])
     status = first_status(
         [
             (ended & (state.phase == RESTORING), infeasible),
-            (ended & ~state.feasible & (state.phase == OPTIMISING), Status.RUNNING),
+            (ended & ~state.feasible & (state.phase == OPTIMISING), goes_on),
             (~state.running, state.status),
         ]
     )

@@ -14,8 +14,8 @@ from jqn.solver.box import Box
 from jqn.solver.parts import Point
 from jqn.solver.rounding import Precision
 
-# A run that stalls outside the constraints leaves f aside. It first projects x onto them, by the
-# shortest steps. If that fails too, it restores feasibility by minimising the violation.
+# A run that stalls outside the constraints leaves f aside. It projects x onto them by the shortest
+# steps. If that fails, or their linear models conflict, it minimises the violation.
 OPTIMISING, PROJECTING, RESTORING = range(3)
 # Restoration minimises this norm of the violations. It is smooth, and for two of them within 5% of
 # the largest.
@@ -63,12 +63,12 @@ class Evaluation(NamedTuple):
         return tolerance * jnp.where(moved, magnitudes, jnp.max(magnitudes))
 
 
-class Plan(NamedTuple):
+class SQPStep(NamedTuple):
     """The subproblem's answer at a point."""
 
     direction: Array
     scaled: Array  # u, with `direction = factor·u`
-    multipliers: Array  # of the constraints
+    multipliers: Array  # λ in f + λᵀc, which is opposite in sign to Nocedal and Wright's
     active: Array  # of the constraints, and then of the bounds
     targets: Array  # the side on which each of those lies
     pseudo_inverse: Array  # row i is the Δu that raises active constraint i by 1, and no other
@@ -95,21 +95,21 @@ class SQPDescent(NamedTuple):
 
     point: Evaluation
     seen: Evaluation  # that point as the phase sees it
-    feasible: Array  # whether it is
+    feasible: Array  # whether `point` meets the constraints within their allowance
     value: Array  # of the phase's Lagrangian there
     noise: Array  # its error
     best: Best
     memory: Array  # a factor L of the inverse of the Lagrangian's Hessian, which is `L·Lᵀ`
     unscaled: Array  # whether L is still a guess
     reset: Array  # whether L is guessed anew at the next point
-    step: Plan
+    step: SQPStep
     length: Array  # α, in the trial point `x + α·direction + α²·L·correction`
     correction: Array  # the second-order correction, in the coordinates u
     forced: Array  # whether the trial is accepted if it is finite
     penalties: Array  # of the merit function, one for each constraint
     phase: Array
     weights: Array  # of the constraints in restoration
-    detours: Array  # changes of phase, and checks that gave no step
+    detours: Array  # departures from a phase when stuck, and checks that gave no step
     checked: Array  # whether a check has measured the curvature in this phase
     extent: Array
     radius: Array

@@ -9,7 +9,7 @@ from jax import Array
 
 from jqn.common.linalg import lengths_of
 from jqn.common.numerics import divide, dot, epsilon, max_norm, norm, root
-from jqn.constrained.parts import Evaluation, Plan, SQPDescent, SQPSolver
+from jqn.constrained.parts import Evaluation, SQPDescent, SQPSolver, SQPStep
 from jqn.constrained.subproblem import solve_subproblem
 from jqn.solver.box import Box
 from jqn.solver.constants import NOISE_ULPS
@@ -54,7 +54,7 @@ def plan_step(
     extent: Array,
     allowance: Array,
     turn: Array,
-) -> tuple[Plan, Array]:
+) -> tuple[SQPStep, Array]:
     """The solution of subproblem 18.11, and penalties for which it leads downhill.
 
     It is solved for u, with `d = factor·u`, and for rows of unit length. So the units of neither
@@ -77,8 +77,8 @@ def plan_step(
     limit = max(epsilon(g) ** -0.5, 1e4) * (norm(g) + max_norm(point.excess * units[:m]))
     limits = jnp.where(units > 0, jnp.where(jnp.arange(len(rows)) < m, limit, jnp.inf), 0)
     errors = NOISE_ULPS * epsilon(g) * (magnitudes * units + norm(g))
-    # Equalities that are dependent on the feasible set are at an angle just off it, which grows
-    # with the distance. Meeting all of them would pin x down, with huge multipliers.
+    # Gradients that are dependent on the feasible set are only nearly so off it. Meeting all such
+    # equalities would pin x down, with huge multipliers.
     distance = max_norm(divide(point.excess, magnitudes[:m]))
     spread = jnp.clip(jnp.minimum(30 * distance, 3 * turn), 1e3 * epsilon(g), 0.05)
     found = solve_subproblem(g, units[:, None] * rows, below, above, limits, errors, spread)
@@ -96,7 +96,7 @@ def plan_step(
     penalties = jnp.maximum(wanted, (penalties + wanted) / 2)
     after = point._replace(values=point.values + dot(point.jacobian, direction))
     left = jnp.where(elastic, jnp.abs(after.excess), 0)
-    step = Plan(
+    step = SQPStep(
         direction=direction,
         scaled=found.u,
         multipliers=multipliers,
@@ -137,7 +137,7 @@ def merit_noise(solver: SQPSolver, point: Evaluation, multipliers: Array) -> Arr
     return solver.precision.least_noise * (of_f + dot(jnp.abs(multipliers), point.magnitudes()))
 
 
-def second_order_correction(step: Plan, new: Evaluation) -> Array:
+def second_order_correction(step: SQPStep, new: Evaluation) -> Array:
     """The change in u that returns from a whole step to the active constraints (section 15.6)."""
     m = len(new.values)
     return dot(

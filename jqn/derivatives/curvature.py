@@ -33,11 +33,21 @@ def principal_curvatures(
     )
 
 
-def covariance_of_likelihood(objective: Objective, x: Array, params: list[Array]) -> Array:
-    """The inverse Hessian."""
-    hessian = hessian_at(objective, x, params)
-    scale = unit_diagonal_scale(lax.stop_gradient(hessian))
-    found = principal_curvatures(objective, *lax.stop_gradient((x, params, hessian)), scale)
+def covariance_of_likelihood(
+    objective: Objective, x: Array, params: list[Array], fixed: Array | None = None
+) -> Array:
+    """The inverse Hessian in the unknowns that are not `fixed`, and 0 for the others."""
+    fixed = jnp.zeros(x.shape, bool) if fixed is None else fixed
+    crossed = fixed[:, None] | fixed[None, :]
+
+    def free_hessian(x: Array, params: list[Array]) -> Array:
+        return jnp.where(crossed, jnp.eye(x.size, dtype=x.dtype), hessian_at(objective, x, params))
+
+    hessian = free_hessian(x, params)
+    x, params, constant = lax.stop_gradient((x, params, hessian))
+    scale, grad = unit_diagonal_scale(constant), jnp.where(fixed, 0, objective(x, params).grad)
+    eps = hessian_eps(objective, x, params)
+    found = spectrum_of(constant, scale, grad, lambda step: free_hessian(x + step, params), eps)
     singular = found.along_ridge | (found.curvatures < 0)
 
     def along_singular(weights: Array | float) -> Array:
@@ -48,4 +58,5 @@ def covariance_of_likelihood(objective: Objective, x: Array, params: list[Array]
     projector = along_singular(jnp.ones_like(scale))
     inverse = one_at_a_time(jnp.linalg.inv)(regularised) - projector
     undetermined = jnp.diag(projector) > max(1e-10, 100 * objective.value_eps)
-    return with_infinities(scale[:, None] * inverse * scale[None, :], undetermined)
+    cov = with_infinities(scale[:, None] * inverse * scale[None, :], undetermined)
+    return jnp.where(crossed, 0, cov)

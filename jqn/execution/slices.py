@@ -23,7 +23,8 @@ from jqn.solver.review import Run
 
 
 class BriefProgram:
-    """One call, whose machine code is not worth optimising."""
+    """One call, whose machine code is not worth optimising. A run that stalls without its review
+    begins again from x0."""
 
     def __init__(self, stages: Stages, plan: Plan, finish: Finish, closed_over: list[Any]) -> None:
         def program(plan: Plan) -> Any:
@@ -62,7 +63,7 @@ class SlicedProgram:
         self._conclude = jax.jit(
             lambda arrays, run: finish(stages.conclude([*arrays, *closed_over], run))
         )
-        self._evaluations = 1  # in a slice, which decides no result
+        self._evaluations = 1  # for each slice; results do not depend on it
 
     def __call__(self, arrays: list[Any], progress: bool) -> PyTree:
         arrays = [jax.device_put(v) if np.size(v) > COPIED_ENTRIES else v for v in arrays]

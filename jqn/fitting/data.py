@@ -117,6 +117,8 @@ def read_data(x: Any, ydata: Masked, sigma: Any, how: DataOptions) -> tuple[Data
         unused = np.isnan(y) if omitted is None else omitted
         if not np.all((deviations > 0) | unused):
             raise ValueError("sigma must be positive: it is each point's standard deviation.")
+    elif sigma:
+        deviations = namespace(deviations).where(deviations > 0, deviations, np.nan)
     if absent is not None:
         y = namespace(y, absent).where(absent, np.nan, y)
     if covariance is not None and (omitted is None or not axes):

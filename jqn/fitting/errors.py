@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.numerics import PyTree, divide, in_any_lane, when
+from jqn.common.numerics import PyTree, divide, epsilon, in_any_lane, when
 from jqn.common.settings import is_traced
 from jqn.derivatives.regression import ErrorModel, Errors, errors_at, scaled_by_variance
 from jqn.derivatives.tangents import is_live, tangent_by_any_mode
@@ -71,6 +71,44 @@ def assess(
     return known.cov, statistics._replace(stderr=known.stderr, chisqr=chisqr)
 
 
+def assess_shared(
+    unscaled: Array, result: Result, data: Data, bounds: Any, model: ErrorModel, shared: Array
+) -> tuple[Array, Statistics]:
+    """The same for a batch that is one fit, from each row's block of `(JᵀJ)⁻¹`."""
+    sound = jnp.all(jnp.isfinite(result.x), axis=1)
+    left_out = jnp.expand_dims(~sound, tuple(range(1, data.y.ndim)))
+    omitted = jnp.broadcast_to(
+        left_out if data.omitted is None else left_out | data.omitted, data.y.shape
+    )
+    count = len(sound) * (model.objective.residual_count or 0)
+    _, whole, *_ = _summarise(
+        (result.x[0], result.fun, result.aux, None),
+        (data.y, data.sigma, omitted, None),
+        residual_count=count,
+        absolute=model.absolute,
+    )
+    lower, upper = (
+        jnp.broadcast_to(side, result.x.shape) for side in bounds or (-jnp.inf, jnp.inf)
+    )
+    fixed = lower == upper
+    own = jnp.sum(~fixed & ~shared[None, :] & sound[:, None], dtype=jnp.int32)
+    dof = whole.points - own - jnp.sum(shared & ~jnp.any(fixed, axis=0), dtype=jnp.int32)
+    cov = unscaled if model.absolute else scaled_by_variance(unscaled, result.fun[None], dof[None])
+    stderr = jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
+    on_bound = ((result.x <= lower) | (result.x >= upper)) & ~fixed
+    return cov, whole._replace(stderr=stderr, dof=dof, fixed=fixed, on_bound=on_bound)
+
+
+@jax.jit
+def without_singular_information(cov: Array, statistics: Statistics, means: Array) -> Any:
+    """For counts. Where a parameter on its bound leaves a bin with a mean of 0, Fisher's
+    information is infinite, and gives that parameter no error."""
+    has_empty_bin = jnp.any(means.reshape(*cov.shape[:-2], -1) < 1e-6, axis=-1, keepdims=True)
+    lost = has_empty_bin & statistics.on_bound
+    cov = jnp.where(lost[..., :, None] | lost[..., None, :], jnp.nan, cov)
+    return cov, statistics._replace(stderr=jnp.where(lost, jnp.nan, statistics.stderr))
+
+
 @functools.partial(jax.jit, static_argnames=("residual_count", "absolute"))
 def _summarise(solution: Any, data: Any, residual_count: Any, absolute: bool) -> Any:
     """What needs no new evaluation: the covariance from LM's, the statistics, the points
@@ -93,7 +131,12 @@ def _summarise(solution: Any, data: Any, residual_count: Any, absolute: bool) ->
     count = total(jnp.ones(y.shape, jnp.int32))
     size = lax.stop_gradient(total(jnp.abs(y)))
     centred = y - total(y) / jnp.maximum(count, 1).astype(cost.dtype)
-    rsquared = 1 - divide(squares(gaps, size), squares(centred, size)).reshape(cost.shape)
+    # Constant data leave only the rounding error of their mean.
+    spread = squares(centred, size)
+    spread = jnp.where(spread * count.astype(cost.dtype) > (2 * epsilon(cost)) ** 2, spread, 0)
+    rsquared = jnp.where(spread > 0, 1 - divide(squares(gaps, size), spread), jnp.nan).reshape(
+        cost.shape
+    )
 
     # A complex point has two residuals, and a complex parameter two unknowns.
     per_point = residual_count // (y.size // cost.size) if cost.size else 1
@@ -132,12 +175,12 @@ def _measure(estimator: Estimator, inputs: _Inputs) -> Errors:
     if x.ndim == 1:
         return of_one({}, x, used, fixed)
     rows = {k: param for k, param in enumerate(params) if estimator.batched[k]}
-    return _in_chunks(
+    return in_chunks(
         of_one, (rows, x, used, fixed), len(x), x.size * (objective.residual_count or 0)
     )
 
 
-def _in_chunks(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: Any) -> PyTree:
+def in_chunks(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: Any) -> PyTree:
     """`vmap`, over as many rows at once as `JACOBIAN_ENTRIES` allows."""
     most = JACOBIAN_ENTRIES * (1 if jax.default_backend() == "cpu" else 2**10)
     if not isinstance(entries, int) or entries <= most:

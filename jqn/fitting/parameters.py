@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from jqn.common.settings import is_traced
 from jqn.fitting.arrays import as_float, namespace, read_numbers
 from jqn.inputs.bounds import Bounds
+from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.static import is_array
 from jqn.inputs.traces import traced_once
 
@@ -73,12 +75,44 @@ def read_parameters(
             "bounds and fixed need real parameters. Fit a complex one as its two parts."
         )
     lower, upper = (table.as_rows(v) for v in namespace(*sides).broadcast_arrays(*sides))
+    # A fixed value is data, and keeps its digits.
+    exact = as_float(lower, jax.dtypes.canonicalize_dtype(float))
     with np.errstate(over="ignore"):
         lower, upper = lower.astype(dtype), upper.astype(dtype)
     places = {names.index(name) for name in fixed or ()}
     if not is_traced(lower, upper):
         places |= {k for k in range(len(names)) if np.all(lower[..., k] == upper[..., k])}
-    return Parameters(names, start, Bounds(lower, upper), {k: lower[..., k] for k in places})
+    return Parameters(names, start, Bounds(lower, upper), {k: exact[..., k] for k in places})
+
+
+def read_named_bounds(
+    names: tuple[str, ...], shapes: Any, bounds: Any, fixed: Any
+) -> Bounds | None:
+    """Over the flattened parameters, which may be arrays of these `shapes`."""
+    for argument, given in (("bounds", bounds), ("fixed", fixed)):
+        if not isinstance(given, Mapping | None):
+            raise TypeError(f"{argument} must be a dict by the names in p0, not {given!r}.")
+        for name in given or ():
+            require_known(argument, name, names)
+    if not bounds and not fixed:
+        return None
+    pieces = []
+    for name, shape in zip(names, shapes, strict=True):
+        # The entries of an array are read as the values of a batch would be.
+        table = _Table((name,), shape)
+        sides = _read_bounds({name: bounds[name]} if name in (bounds or ()) else None, table)
+        if name in (fixed or ()):
+            sides = _with_fixed(sides, {name: fixed[name]}, table)
+        pieces.append(
+            [namespace(v).broadcast_to(v, (*shape, 1)).ravel() for v in sides or (-np.inf, np.inf)]
+        )
+    return Bounds(*(namespace(*side).concatenate(side) for side in zip(*pieces, strict=True)))
+
+
+def require_known(argument: str, name: str, names: tuple[str, ...]) -> None:
+    if name not in names:
+        known = ", ".join(map(repr, names))
+        raise ValueError(f"{argument} names {name!r}, but the model's parameters are {known}.")
 
 
 def _names_of(model: Any, count: int | None) -> tuple[str, ...]:
@@ -120,11 +154,7 @@ class _Table(NamedTuple):
         """From an array, or from a dict. What that leaves out, or gives as None, is the default."""
         if isinstance(given, Mapping):
             for name in given:
-                if name not in self.names:
-                    raise ValueError(
-                        f"{argument} names {name!r}, but the model's parameters are "
-                        f"{', '.join(map(repr, self.names))}."
-                    )
+                require_known(argument, name, self.names)
             xp = namespace(defaults)
             defaults = xp.broadcast_to(defaults, (*xp.shape(defaults)[:-1], len(self.names)))
             columns = [
@@ -177,6 +207,8 @@ def _read_bounds(bounds: Any, table: _Table) -> Bounds | None:
             if not _is_pair(pair):
                 raise ValueError(f"bounds[{name!r}] must be (lower, upper), not {pair!r}.")
         bounds = [{name: pair[side] for name, pair in bounds.items()} for side in (0, 1)]
+    elif len(table.names) == 2:
+        _warn_of_pairs(bounds)
     if not _is_pair(bounds):
         raise ValueError(
             f"bounds must be (lower, upper), as in SciPy's curve_fit, or a dict with such a pair "
@@ -191,6 +223,21 @@ def _read_bounds(bounds: Any, table: _Table) -> Bounds | None:
             f"bounds leave no room for {name!r}. Make lower <= upper; None leaves a side open."
         )
     return None if np.all((lower == -np.inf) & (upper == np.inf)) else Bounds(lower, upper)
+
+
+def _warn_of_pairs(bounds: Any) -> None:
+    """For two parameters, a pair for each looks like `(lower, upper)`."""
+    if not (isinstance(bounds, list | tuple) and _is_pair(bounds) and all(map(_is_pair, bounds))):
+        return
+    (a, b), (c, d) = bounds
+    if not all(isinstance(v, int | float) for v in (a, b, c, d)) or not (a < b and c < d):
+        return
+    if a >= c or b >= d or (type(bounds) is list and type(bounds[0]) is tuple):
+        warnings.warn(
+            f"bounds is read as (lower, upper), with the ranges {a} to {c} and {b} to {d}. "
+            "If it is a (low, high) pair for each parameter, pass a dict of those pairs by name.",
+            stacklevel=depth_of_caller(),
+        )
 
 
 def _is_pair(value: Any) -> bool:

@@ -6,16 +6,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jqn.derivatives.regression import ErrorModel
+from jqn.execution.cache import call_compiled
 from jqn.execution.run import Spread, solve
 from jqn.fitting.arrays import Masked, namespace
 from jqn.fitting.data import Data, DataOptions, read_data, read_xdata, read_ydata, values_of
-from jqn.fitting.errors import Estimator, assess
+from jqn.fitting.errors import Estimator, assess, assess_shared, without_singular_information
 from jqn.fitting.parameters import Parameters, dtype_of_work, read_parameters
+from jqn.fitting.profiles import chi_squared_threshold, f_test_threshold, profile
 from jqn.fitting.ragged import is_pointwise, pad_rows
 from jqn.fitting.residuals import Residuals
+from jqn.fitting.shared import shared_covariance, solve_shared
 from jqn.inputs.mistakes import explained
 from jqn.inputs.problem import read_objective, read_problem
 from jqn.inputs.squares import SumOfSquares
@@ -74,8 +78,17 @@ def read_curve(
     return Curve(model, parameters, data, axes, how.batch, lengths)
 
 
-def fit_curve(curve: Curve, likelihood: Likelihood, options: dict[str, Any], spread: Spread) -> Fit:
-    """`options` has a value for each option of `minimize`."""
+def fit_curve(
+    curve: Curve,
+    likelihood: Likelihood,
+    options: dict[str, Any],
+    spread: Spread,
+    level: float | None,
+    shared: tuple[int, ...],
+) -> Fit:
+    """`options` has a value for each option of `minimize`. `level` is that of the intervals, and
+    `shared` has the places of the parameters that all data sets have in common."""
+    _require_support(curve, likelihood, options, level, shared)
     (names, start, bounds, fixed), batch = curve.parameters, curve.batch
     lengths, places = (), None
     if curve.lengths is not None:
@@ -98,7 +111,11 @@ def fit_curve(curve: Curve, likelihood: Likelihood, options: dict[str, Any], spr
     problem = problem.with_solver(relative=True)._replace(
         box=None if bounds is None else Box(*bounds)
     )
-    result = solve(problem, rows._replace(box=batched_bounds), spread)
+    rows, failed = rows._replace(box=batched_bounds), None
+    if shared:
+        result, failed = solve_shared(problem, rows, shared, options)
+    else:
+        result = solve(problem, rows, spread)
 
     counts = likelihood.name == "poisson"
     objective, params, batched = problem.objective, problem.params, rows.params
@@ -113,10 +130,46 @@ def fit_curve(curve: Curve, likelihood: Likelihood, options: dict[str, Any], spr
         problem.options.solver["method"].needs_jacobian and not transformed and not _may_fix(bounds)
     )
     error_model = ErrorModel(objective, likelihood.loss, counts or bool(likelihood.absolute_sigma))
-    estimator = Estimator(error_model, batched, from_solver)
-    cov, statistics = assess(estimator, params, result, curve.data, bounds, likelihood.f_scale)
-    fit = Fit(cov, result.aux, dataclasses.replace(result, aux=None), names, statistics, counts)
+    if shared:
+        held = jnp.broadcast_to(bounds is not None and bounds.lower == bounds.upper, result.x.shape)
+        unscaled = call_compiled(
+            shared_covariance, objective, batched, shared, params, result.x, held
+        )
+        marks = np.isin(range(len(names)), shared)
+        cov, statistics = call_compiled(
+            assess_shared, unscaled, result, curve.data._replace(x=None), bounds, error_model, marks
+        )
+    else:
+        estimator = Estimator(error_model, batched, from_solver)
+        cov, statistics = assess(estimator, params, result, curve.data, bounds, likelihood.f_scale)
+    profiles = None
+    if level is not None:
+        threshold: Any = chi_squared_threshold(level)
+        if not error_model.absolute:
+            threshold = f_test_threshold(
+                level, result.fun, statistics.dof, objective.residual_count or 0
+            )
+        profiles = profile(problem, rows, result, cov, threshold)
+    if counts and bounds is not None:
+        cov, statistics = without_singular_information(cov, statistics, curve.data.y - result.aux)
+    plain_result = dataclasses.replace(result, aux=None)
+    fit = Fit(cov, result.aux, plain_result, names, statistics, counts, profiles, failed)
     return _regrouped(fit, (math.prod(batch),), batch) if len(batch) > 1 else fit
+
+
+def _require_support(
+    curve: Curve, likelihood: Likelihood, options: dict[str, Any], level: float | None, shared: Any
+) -> None:
+    for name in [name for name, given in (("intervals", level), ("shared", shared)) if given]:
+        if likelihood.loss != "linear":
+            raise ValueError(
+                f"{name} needs a likelihood, which a robust loss is not. Leave out loss."
+            )
+        if curve.parameters.start.dtype.kind == "c":
+            raise TypeError(f"{name} needs real parameters. Fit a complex one as its two parts.")
+    others = {"intervals": level, **{k: options[k] for k in ("state", "keep_state", "history")}}
+    for name in [name for name, given in others.items() if given and shared]:
+        raise ValueError(f"A fit with shared takes no {name}. Leave one of the two out.")
 
 
 def _may_fix(bounds: Any) -> bool:
@@ -126,5 +179,5 @@ def _may_fix(bounds: Any) -> bool:
 
 
 def _regrouped(tree: Any, old: tuple[int, ...], new: tuple[int, ...]) -> Any:
-    """`tree` with the leading axes `new` in place of `old`."""
-    return jax.tree.map(lambda leaf: leaf.reshape(*new, *leaf.shape[len(old) :]), tree)
+    """`tree` with the leading axes `new` in place of `old`. Its scalars stay."""
+    return jax.tree.map(lambda v: v.reshape(*new, *v.shape[len(old) :]) if v.ndim else v, tree)

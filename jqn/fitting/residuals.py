@@ -44,6 +44,8 @@ class Residuals:
         if any(getattr(v, "dtype", None) == np.float64 for v in jax.tree.leaves(data.x)):
             # Time stamps have kept their digits, so the whole model works in float64.
             values = [value.astype(jnp.result_type(value, np.float64)) for value in values]
+        else:
+            values = [value.astype(p.dtype) for value in values]
         if self.lengths:
             branches = [_on_first_points(model, length, len(y)) for length in self.lengths]
             predicted = lax.switch(length_index, branches, data.x, values)

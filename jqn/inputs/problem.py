@@ -229,7 +229,10 @@ def in_leaves(objective: Objective, result: Result) -> Result:
         multipliers = [part.reshape(v.shape) for part, v in zip(parts, shapes, strict=True)]
         result = dataclasses.replace(result, multipliers=multipliers)
     result = _map_unknowns(objective.layout.split, result)
-    return dataclasses.replace(result, jac=conjugates(result.jac))
+    history = result.history and dataclasses.replace(
+        result.history, jac=conjugates(result.history.jac)
+    )
+    return dataclasses.replace(result, jac=conjugates(result.jac), history=history)
 
 
 def as_user_pytrees(layout: Layout, result: Result) -> Result:
@@ -240,7 +243,7 @@ def as_user_pytrees(layout: Layout, result: Result) -> Result:
 def _map_unknowns(change: Callable[[Any], PyTree], result: Result) -> Result:
     history = result.history
     if history is not None:
-        history = dataclasses.replace(history, x=change(history.x))
+        history = dataclasses.replace(history, x=change(history.x), jac=change(history.jac))
     return dataclasses.replace(result, x=change(result.x), jac=change(result.jac), history=history)
 
 

@@ -1,7 +1,6 @@
 """What `curve_fit` returns."""
 
 import dataclasses
-import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn.results.estimates import Estimates, Profiles
 from jqn.results.result import Result
-from jqn.results.text import describe, format_table, is_concrete
-
-# The table lists each pair of parameters whose correlation is larger than this in size.
-STRONG_CORRELATION = 0.9
+from jqn.results.text import describe, is_concrete
 
 
 class Statistics(NamedTuple):
@@ -32,7 +29,7 @@ class Statistics(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Fit:
+class Fit(Estimates):
     """A fitted curve, as a pytree. For a batch, every leaf begins with the batch axes.
 
     It prints as a table, and unpacks as SciPy's `popt, pcov`.
@@ -50,34 +47,13 @@ class Fit:
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     _statistics: Statistics | None = None
     _counts: bool = dataclasses.field(default=False, metadata={"static": True})
-
-    @property
-    def x(self) -> Array:
-        """The parameters."""
-        return self.result.x
+    _profiles: Profiles | None = None
+    _failed_rows: Array | None = None  # of a fit with shared parameters
 
     @property
     def stderr(self) -> Array:
-        """Their standard errors; infinite for one that the data do not determine."""
+        """The standard errors; infinite for one that the data do not determine."""
         return self._known.stderr
-
-    @property
-    def params(self) -> dict[str, Array]:
-        """The parameters by name, in the model's order."""
-        return {name: self.x[..., k] for k, name in enumerate(self.names)}
-
-    @property
-    def errors(self) -> dict[str, Array]:
-        """Their standard errors by name. A complex one holds the errors of the two parts."""
-        stderr = self.stderr
-        if jnp.iscomplexobj(self.x):
-            stderr = jax.lax.complex(*jnp.split(stderr, 2, axis=-1))
-        return {name: stderr[..., k] for k, name in enumerate(self.names)}
-
-    @property
-    def success(self) -> Array:
-        """Whether the run converged."""
-        return self.result.success
 
     @property
     def dof(self) -> Array:
@@ -153,41 +129,18 @@ class Fit:
         return tuple(self)[index]
 
     def __repr__(self) -> str:
-        if not (is_concrete(self.cov) and is_concrete(self.x)) or self.x.size == 0:
+        if not is_concrete(self.cov):
             return describe(self)
-        return "\n".join([self.result.message, *_report(self)])
+        goodness = ("dof", "chisqr", "redchi", "aic", "bic", "rsquared")
+        text = self._as_text(self._known.fixed, self._known.on_bound, goodness)
+        if self._failed_rows is None or not np.any(self._failed_rows):
+            return text
+        return f"{text}\n{name_failed_rows(self._failed_rows)}"
 
 
-def _report(fit: Fit) -> list[str]:
-    """The lines of the table. A batch shows the medians over its successful fits."""
-    batch = fit.result.status.ndim
-    shown = np.asarray(fit.success) if batch else np.array(True)
-    if not shown.any():
-        return []
-
-    def median(values: Any) -> Any:
-        return np.median(np.asarray(values)[shown], axis=0)
-
-    def mark(k: int) -> str:
-        for words, marks in (("fixed", fit._known.fixed), ("on a bound", fit._known.on_bound)):
-            if count := 0 if marks is None else np.asarray(marks)[shown][:, k].sum():
-                return words if count == shown.sum() else f"{words} in {count}"
-        return ""
-
-    values, errors, kind = median(fit.x), fit.errors, "median " * bool(batch)
+def name_failed_rows(failed: Any, most: int = 10) -> str:
     rows = [
-        [name, f"{values[k]:.6g}", f"{median(errors[name]):.3g}", mark(k)]
-        for k, name in enumerate(fit.names)
+        str(index[0] if len(index) == 1 else tuple(index)) for index in np.argwhere(failed).tolist()
     ]
-    goodness = ("dof", "chisqr", "redchi", "aic", "bic", "rsquared")
-    lines = [
-        format_table(["parameter", f"{kind}value", f"{kind}error", ""], rows, left=(0, 3)),
-        kind + ", ".join(f"{name} {median(getattr(fit, name)):.5g}" for name in goodness),
-    ]
-    stderr = np.asarray(fit.stderr, float)
-    with np.errstate(all="ignore"):
-        correlations = median(np.asarray(fit.cov) / stderr[..., None] / stderr[..., None, :])
-    for (i, first), (j, second) in itertools.combinations(enumerate(fit.names), 2):
-        if STRONG_CORRELATION < abs(correlations[i, j]) < np.inf:
-            lines.append(f"{kind}correlation of {first} and {second}: {correlations[i, j]:+.3f}")
-    return lines
+    listed = ", ".join(rows[:most] + ["…"] * (len(rows) > most))
+    return f"These data sets of the shared fit failed: {listed}. Mend them, or leave them out."

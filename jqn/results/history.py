@@ -25,6 +25,7 @@ class History:
         fun: the value.
         grad_norm: the Euclidean norm of the (projected) gradient.
         step_size: the α that led to the row; 0 in row 0.
+        jac: the gradient, structured like `x`. It is NaN in a pickle from before 0.4.0.
 
     Examples:
         >>> print(jqn.minimize(lambda x: x**2, 1.0, hess_inv0=1.0, history=5).history)
@@ -37,6 +38,12 @@ class History:
     fun: Array
     grad_norm: Array
     step_size: Array
+    jac: PyTree = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "jac" not in state:
+            state["jac"] = jax.tree.map(lambda v: v * np.nan if is_concrete(v) else v, state["x"])
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         if not is_concrete(self.fun) or self.fun.ndim != 1:
@@ -80,7 +87,8 @@ def empty_history(length: int, x: Array) -> History | None:
     # Under `jax.debug_nans`, a NaN among a program's results is an error.
     blank = jnp.finfo(x.dtype).max if jax.config.values["jax_debug_nans"] else jnp.nan
     column = jnp.full(length, blank, x.dtype)
-    return History(jnp.full((length, x.size), blank, x.dtype), column, column, column)
+    rows = jnp.full((length, x.size), blank, x.dtype)
+    return History(rows, column, column, column, rows)
 
 
 def record(history: History, moved: Array, nit: Array, *row: Array) -> History:

@@ -148,7 +148,7 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
     history = state.history
     if history is not None:
         fresh = moved | (state.nfev == 1)
-        history = record(history, fresh, nit, new.x, new.value, norm(grad), trial.step)
+        history = record(history, fresh, nit, new.x, new.value, norm(grad), trial.step, new.grad)
     after = state._replace(
         point=new,
         line=line,

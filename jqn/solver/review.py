@@ -30,7 +30,7 @@ class Handover(NamedTuple):
     subject: Subject
     max_directions: Array | None  # None for all
     first_effects: Array
-    # From the check, and whether the run has made progress since the last, to the next descent.
+    # `go_on(check, progressed)` gives the state of the next descent.
     go_on: Callable[[Check, Array], Any]
 
 
@@ -57,10 +57,10 @@ def review(solver: Any, run: Run, hand_over: Callable[[Any, Run], Handover]) -> 
 
 
 def _is_finished(run: Run) -> Array:
-    """Whether the last check's Newton step was to finish the run, and f has fallen no further than
-    it said."""
+    """Whether the last check's Newton step was to finish the run, and f has changed by no more
+    than it said."""
     last, value = run.model, run.descent.value
-    expected = last.value - value <= 2 * last.decrease + VISIBLE * run.descent.noise
+    expected = jnp.abs(last.value - value) <= 2 * last.decrease + VISIBLE * run.descent.noise
     return last.near & is_immaterial(last, value) & expected
 
 

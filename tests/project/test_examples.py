@@ -102,3 +102,10 @@ def test_the_control_example():
     assert "100% converged" in ours
     assert float(ours.split()[1]) <= float(theirs.split()[1])
     assert float(costs.split()[5]) < 1e-9
+
+
+@pytest.mark.long
+def test_the_bump_example(run_as_script, tmp_path):
+    printed = run_as_script(EXAMPLES / "bump.py", tmp_path)
+    assert 93 <= float(re.search(r"intervals hold in ([\d.]+)%", printed)[1]) <= 97
+    assert pyplot.imread(tmp_path / "bump.png").std() > 0

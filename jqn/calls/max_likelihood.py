@@ -1,0 +1,58 @@
+"""Maximise a likelihood of named parameters, for one data set or thousands, with error bars."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jqn.calls.batch import read_spread
+from jqn.calls.minimize import with_defaults
+from jqn.fitting.likelihoods import fit_likelihood
+from jqn.fitting.profiles import read_level
+from jqn.results.estimates import LikelihoodFit
+
+
+def max_likelihood(
+    fun: Callable[..., Any],
+    p0: dict[str, Any],
+    args: Any = (),
+    *,
+    bounds: dict[str, Any] | None = None,
+    fixed: dict[str, Any] | None = None,
+    args_axes: Any = None,
+    intervals: float | None = None,
+    **options: Any,
+) -> LikelihoodFit:
+    """Minimise the negative log-likelihood `fun(params, *args)`, and give the errors.
+
+    It works under `jit` and `vmap`. The fit has `params`, `errors`, `cov`, `success` and `aic`, and
+    prints as a table.
+
+    Args:
+        fun: gets a dict like `p0`, and returns a real scalar.
+        p0: the start, as a dict of numbers or arrays. All data sets of a batch share it.
+        args: further arguments of `fun`.
+        bounds: a dict with `(lower, upper)` for some of the names. None leaves a side open.
+        fixed: a dict of the parameters to hold, with their values.
+        args_axes: `vmap`'s `in_axes` for `args`, which makes a batch of data sets.
+        intervals: the level of the profile intervals to find, such as 0.95.
+        **options: those of `minimize`, or with `args_axes` of `minimize_batch`.
+
+    Examples:
+        >>> def loss(p, times):
+        ...     return jnp.sum(jnp.log(p["life"]) + times / p["life"])
+        >>> times = jnp.array([0.5, 1.0, 2.0, 4.5])
+        >>> print(jqn.max_likelihood(loss, {"life": 1.0}, times, bounds={"life": (0, None)}))
+        Converged: the measured curvature leaves nothing to gain.
+        parameter  value  error
+        life           2      1
+        aic 15.545
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be a function fun(params, *args), not {fun!r}.")
+    for name in ("constraints", "l1", "value_and_grad"):
+        if options.get(name) is not None and options[name] is not False:
+            raise TypeError(f"max_likelihood takes no {name}. Use jqn.minimize for that.")
+    spread = read_spread(*(options.pop(name, None) for name in ("mesh", "workers", "lanes")))
+    if args_axes is None:
+        spread = read_spread()
+    data, level = (args, args_axes), read_level(intervals)
+    return fit_likelihood(fun, p0, data, (bounds, fixed), level, with_defaults(options), spread)

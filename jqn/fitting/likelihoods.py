@@ -1,0 +1,126 @@
+"""A negative log-likelihood of named parameters as a problem to solve, and its result as a fit."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn.derivatives.curvature import covariance_of_likelihood
+from jqn.execution.cache import call_compiled
+from jqn.execution.run import Spread, solve
+from jqn.fitting.arrays import as_float, namespace, read_numbers
+from jqn.fitting.errors import in_chunks
+from jqn.fitting.parameters import dtype_of_work, read_named_bounds
+from jqn.fitting.profiles import chi_squared_threshold, profile
+from jqn.inputs.mistakes import explained
+from jqn.inputs.objective import Objective
+from jqn.inputs.problem import read_problem
+from jqn.inputs.traces import Wrapped
+from jqn.inputs.unknowns import is_typed_out, read_unknowns
+from jqn.results.estimates import LikelihoodFit, Shapes, by_name
+from jqn.solver.box import Box
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfVector:
+    """Calls a function of the named parameters with one vector of them."""
+
+    names: tuple[str, ...]
+    shapes: Shapes
+
+    def __call__(self, fun: Callable[..., Any], x: Array, *args: Any) -> Any:
+        return explained(fun, by_name(self.names, self.shapes, x), *args)
+
+
+def fit_likelihood(
+    fun: Callable[..., Any],
+    p0: Any,
+    data: tuple[Any, Any],
+    limits: tuple[Any, Any],
+    level: float | None,
+    options: dict[str, Any],
+    spread: Spread,
+) -> LikelihoodFit:
+    """`data` is `args` and `args_axes`, and `limits` is `bounds` and `fixed`."""
+    if not isinstance(p0, Mapping) or not p0:
+        raise TypeError(f'p0 must be a dict of starts, such as {{"mean": 0.0}}, not {p0!r}.')
+    starts = [read_numbers(f"p0[{name!r}]", value) for name, value in p0.items()]
+    if any(start.dtype.kind == "c" for start in starts):
+        raise TypeError("p0 must be real. Fit a complex parameter as its two parts.")
+    names, shapes, dtype = tuple(p0), tuple(v.shape for v in starts), dtype_of_work(p0, None)
+    start = as_float(namespace(*starts).concatenate([v.ravel() for v in starts]), dtype)
+    sides, count = read_named_bounds(names, shapes, *limits), _count_rows(*data)
+    box = sides and Box(*(as_float(side, dtype) for side in sides))
+    if count is not None:
+        start = namespace(start).broadcast_to(start, (count, start.size))
+    layout, x0 = read_unknowns(start, "p0", count is not None)
+    wrapped = Wrapped(_OfVector(names, shapes), fun)
+    problem, rows = read_problem(wrapped, layout, x0, data[0], options, data[1])
+    problem = problem._replace(box=box)
+    result = solve(problem, rows, spread)
+
+    lower, upper = box or (-np.inf, np.inf)
+    fixed = jnp.broadcast_to(lower == upper, result.x.shape)
+    cov = call_compiled(
+        _covariance, problem.objective, rows.params, problem.params, result.x, fixed
+    )
+    on_bound = ((result.x <= lower) | (result.x >= upper)) & ~fixed
+    profiles = level and profile(problem, rows, result, cov, chi_squared_threshold(level))
+    return LikelihoodFit(cov, result, names, shapes, fixed, on_bound, profiles or None)
+
+
+def _count_rows(args: Any, args_axes: Any) -> int | None:
+    """The number of data sets; None for a lone one."""
+    if args_axes is None:
+        return None
+    several = isinstance(args_axes, tuple | list)
+    axes, parts = (
+        (tuple(args_axes), args if isinstance(args, tuple) else (args,))
+        if several
+        else (args_axes, args)
+    )
+    sizes: list[int] = []
+
+    def measure(axis: int, part: Any) -> None:
+        shapes = map(
+            np.shape, jax.tree.leaves(part, is_leaf=lambda v: type(v) is list and is_typed_out(v))
+        )
+        sizes.extend(shape[axis] for shape in shapes if -len(shape) <= axis < len(shape))
+
+    try:
+        jax.tree.map(
+            lambda axis, part: axis is None or measure(axis, part),
+            axes,
+            parts,
+            is_leaf=lambda v: v is None,
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "args_axes must be an axis, or have an axis or None for each of args."
+        ) from error
+    if not sizes:
+        raise ValueError("args_axes maps no array in args. Leave it out for a lone data set.")
+    return sizes[0]
+
+
+def _covariance(
+    objective: Objective, batched: tuple[bool, ...], params: list[Array], x: Array, fixed: Array
+) -> Array:
+    def of_one(params: list[Array], x: Array, fixed: Array) -> Array:
+        return covariance_of_likelihood(objective, x, params, fixed)
+
+    if x.ndim == 1:
+        return of_one(params, x, fixed)
+    rows = {k: param for k, param in enumerate(params) if batched[k]}
+    entries = x.size * max(math.prod(param.shape[1:]) for param in rows.values()) if rows else 0
+    return in_chunks(
+        lambda rows, *rest: of_one([rows.get(k, v) for k, v in enumerate(params)], *rest),
+        (rows, x, fixed),
+        len(x),
+        entries,
+    )

@@ -1,0 +1,207 @@
+"""Profile intervals: where the cost, minimised over the other parameters, has risen to a threshold.
+
+Each end is found by Newton's method on the square root of that rise, which is nearly linear. The
+profile's slope is the multiplier of the parameter that is held.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jqn.common.linalg import row_of
+from jqn.common.numerics import FALSE, ZERO, dot, select
+from jqn.common.settings import is_traced
+from jqn.execution.cache import call_compiled
+from jqn.execution.run import solve
+from jqn.inputs.mistakes import depth_of_caller
+from jqn.inputs.problem import Batched, Problem
+from jqn.results.estimates import LOWER_MINIMUM, Profiles
+from jqn.results.result import Result
+from jqn.solver.box import Box
+from jqn.solver.constants import NOISE_ULPS
+
+# An end is found once the rise is within this fraction of the threshold. A Newton step follows.
+TOLERANCE = 4e-3
+# Until the threshold is bracketed, the distance grows by at most this factor. That many rounds
+# follow a slow rise for 20 powers of ten, and leave room to bisect.
+GROWTH, MOST_ROUNDS = 4, 50
+# Past this many degrees of freedom, the F-test's threshold changes by less than 0.05%.
+MOST_DEGREES = 5000
+
+
+def read_level(level: Any) -> float | None:
+    if level is None:
+        return None
+    if is_traced(level) or np.ndim(level) or isinstance(level, str) or not 0 < level < 1:
+        raise ValueError(
+            f"intervals is {level!r}. Pass one plain number between 0 and 1, such as 0.95, or "
+            "0.6827 for one standard error."
+        )
+    return float(level)
+
+
+def chi_squared_threshold(level: float) -> float:
+    """The rise of a negative log-likelihood at the end of an interval (Wilks, 1938)."""
+    from scipy.special import erfinv  # Here, since it is slow to import.
+
+    return float(erfinv(level) ** 2)
+
+
+def f_test_threshold(level: float, cost: Array, dof: Array, points: int) -> Array:
+    """The same for a sum of squares whose variance is estimated from the residuals."""
+    from scipy.special import stdtrit
+
+    degrees = np.arange(min(points, MOST_DEGREES) + 1)
+    quantiles = jnp.asarray(stdtrit(degrees, (1 + level) / 2) ** 2, cost.dtype)
+    return cost * quantiles[jnp.clip(dof, 0, degrees[-1])] / dof.astype(cost.dtype)
+
+
+def profile(
+    problem: Problem, rows: Batched, result: Result, cov: Array, threshold: Any
+) -> Profiles:
+    """Both ends for each parameter, around the `result` of `problem`. No derivative passes."""
+    solver = dict.fromkeys(("gtol", "xtol", "ftol", "hess_inv0"))
+    problem = problem.with_solver(**solver, verify=True, history=0, keep_state=False)
+    options = problem.options._replace(callback=None, progress=False, unroll=0)
+    far = np.full(result.x.shape[-1], np.inf, result.x.dtype)
+    problem = problem._replace(
+        x0=[], state=None, options=options, box=problem.box or Box(-far, far)
+    )
+    threshold = jnp.where(result.success, threshold, jnp.nan).astype(result.x.dtype)
+    found = call_compiled(
+        _profile, problem, rows, _Minimum(result.x, result.fun, result.jac, cov, threshold)
+    )
+    if not is_traced(found.undercut) and np.any(found.undercut):
+        warnings.warn(LOWER_MINIMUM, RuntimeWarning, stacklevel=depth_of_caller())
+    return found
+
+
+class _Minimum(NamedTuple):
+    x: Array
+    value: Array
+    grad: Array
+    cov: Array
+    threshold: Array
+
+
+class _Search(NamedTuple):
+    """For one end. All are distances from the minimum."""
+
+    distance: Array  # the next to try
+    inside: Array  # the furthest that is known to be below the threshold
+    outside: Array  # the nearest that is not
+    end: Array  # NaN until it is found
+    undercut: Array
+    done: Array
+    rounds: Array
+
+
+def _profile(problem: Problem, rows: Batched, minimum: _Minimum) -> Profiles:
+    def of_one(params: list[Array], box: Box, minimum: _Minimum) -> Profiles:
+        n, one = minimum.x.size, problem._replace(params=params, box=box)
+        places, signs = (
+            np.tile(np.arange(n, dtype=np.int32), 2),
+            np.repeat(np.array([-1, 1], minimum.x.dtype), n),
+        )
+        ends, undercut = jax.vmap(lambda k, sign: _end(one, minimum, k, sign))(places, signs)
+        return Profiles(ends[:n], ends[n:], jnp.any(undercut))
+
+    axes = [0 if batched else None for batched in rows.params], 0 if rows.box else None, 0
+    inputs = lax.stop_gradient((problem.params, problem.box, minimum))
+    return (jax.vmap(of_one, axes) if rows.x0 else of_one)(*inputs)
+
+
+def _end(problem: Problem, minimum: _Minimum, k: Array, sign: Array) -> tuple[Array, Array]:
+    """One end for parameter `k`, and whether its profile fell below the minimum."""
+    box: Any = problem.box
+    x, threshold, held = minimum.x, minimum.threshold, lax.iota(np.int32, minimum.x.size) == k
+    centre, variance = row_of(x, k), row_of(jnp.diag(minimum.cov), k)
+    bound = row_of(jnp.where(sign > 0, box.upper, box.lower), k)
+    room, determined = jnp.abs(bound - centre), (variance > 0) & (variance < jnp.inf)
+    # How the parameters move with this one, along the floor of the valley.
+    valley = row_of(minimum.cov, k) / variance
+    valley = jnp.where(held, 1, jnp.where(determined & jnp.isfinite(valley), valley, 0))
+    guess = jnp.where(
+        determined, jnp.sqrt(2 * threshold * variance), jnp.where(centre == 0, 1, jnp.abs(centre))
+    )
+    noise = NOISE_ULPS * problem.objective.value_eps * (jnp.abs(minimum.value) + threshold)
+    precise = noise < TOLERANCE * threshold
+
+    def slope_at(x: Array, grad: Array) -> Array:
+        # Along the valley, so that what is left of the other slopes does no harm.
+        free = held | ((x > box.lower) & (x < box.upper))
+        return sign * dot(jnp.where(free, valley, 0), grad)
+
+    def at(distance: Array, wanted: Array) -> tuple[Array, Array]:
+        """The profile's rise and its slope; NaN if the run fails."""
+        start = box.project(x + sign * distance * valley)
+        # Bounds that leave no room end a run before its first evaluation.
+        pinned = Box(
+            jnp.where(held, jnp.where(wanted, start, jnp.nan), box.lower),
+            jnp.where(held, start, box.upper),
+        )
+        run = solve(
+            problem._replace(x0=[start], box=pinned), Batched(params=(False,) * len(problem.params))
+        )
+        return select(
+            run.success, (run.fun - minimum.value, slope_at(run.x, run.jac)), (jnp.nan, jnp.nan)
+        )
+
+    def one_round(search: _Search) -> _Search:
+        # The distance as rounding leaves it.
+        distance = jnp.abs(centre + sign * search.distance - centre)
+        integrates = ~precise | (problem.objective.value_eps > 1e-10)
+        wanted = ~search.done & jnp.stack([True, integrates])
+        (rise, _), (slope, halfway) = jax.vmap(at)(jnp.stack([distance, distance / 2]), wanted)
+        # Where rounding hides the rise, Simpson's rule on the slopes gives it. Its error is far
+        # below its difference from the trapezoid rule.
+        trapezoid = distance * (slope_at(x, minimum.grad) + slope) / 2
+        simpson = trapezoid / 3 + 2 * distance * halfway / 3
+        smooth = jnp.abs(simpson - trapezoid) < 0.03 * threshold
+        smooth &= jnp.abs(simpson - rise) < threshold / 4 + 4 * noise
+        trusted = precise | smooth
+        rise = jnp.where(smooth | ~precise, simpson, rise)
+
+        below = rise < threshold
+        inside, outside = select(below, (distance, search.outside), (search.inside, distance))
+        newton = distance + 2 * (jnp.sqrt(threshold * rise) - rise) / slope
+        fallback = jnp.where(outside < jnp.inf, (inside + outside) / 2, GROWTH * distance)
+        usable = (
+            (slope > 0) & (newton > inside) & (newton < jnp.minimum(outside, GROWTH * distance))
+        )
+        found = trusted & (jnp.abs(rise - threshold) <= TOLERANCE * threshold) & (slope > 0)
+        clearly_below = jnp.where(trusted, below, rise + 4 * noise < threshold)
+        on_bound = clearly_below & (search.distance >= room)
+        levels_off = clearly_below & (distance > 1e3 * guess) & (room == jnp.inf)
+        levels_off &= jnp.abs(slope) * distance < 1e-3 * (threshold - rise)
+        undercut = rise < -threshold / 50 - jnp.where(trusted, 0, 4 * noise)
+        end = jnp.where(
+            on_bound | levels_off,
+            bound,
+            jnp.where(found, box.project(centre + sign * newton)[k], jnp.nan),
+        )
+        return _Search(
+            distance=jnp.minimum(jnp.where(usable, newton, fallback), room),
+            inside=inside,
+            outside=outside,
+            end=jnp.where(undercut, jnp.nan, end),
+            undercut=undercut,
+            done=found | on_bound | levels_off | undercut | (outside - inside < 1e-6 * inside),
+            rounds=search.rounds + 1,
+        )
+
+    # An end on a bound, or of an exact fit, is the parameter itself.
+    settled = (room == 0) | (threshold == 0)
+    end = jnp.where(settled & (threshold >= 0), centre, jnp.nan)
+    zero = jnp.zeros_like(centre)
+    first = _Search(
+        jnp.minimum(guess, room), zero, zero + jnp.inf, end, FALSE, settled | ~(threshold > 0), ZERO
+    )
+    last = lax.while_loop(
+        lambda search: ~search.done & (search.rounds < MOST_ROUNDS), one_round, first
+    )
+    return last.end, last.undercut

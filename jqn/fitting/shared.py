@@ -1,0 +1,194 @@
+"""One fit of many data sets that have some parameters in common, by variable projection.
+
+For given shared parameters, each data set is a fit of its own. The outer fit sees their residuals,
+with the part of the Jacobian that a row's own parameters cannot make up (Kaufman, 1975). Its JᵀJ
+is the Schur complement of the whole one, so time and memory grow linearly with the rows.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jqn.common.linalg import scaled_inverse_gram, with_infinities
+from jqn.common.numerics import dot
+from jqn.common.settings import is_traced
+from jqn.execution.cache import call_compiled
+from jqn.execution.run import solve
+from jqn.fitting.errors import in_chunks
+from jqn.fitting.parameters import require_known
+from jqn.inputs.mistakes import depth_of_caller
+from jqn.inputs.objective import Objective
+from jqn.inputs.problem import Batched, Problem, read_problem
+from jqn.inputs.squares import SumOfSquares
+from jqn.inputs.unknowns import read_unknowns
+from jqn.results.fit import name_failed_rows
+from jqn.results.result import Result
+from jqn.results.status import Status, is_success
+from jqn.solver.box import Box
+
+
+def read_shared(shared: Any, names: tuple[str, ...], batched: bool) -> tuple[int, ...]:
+    """The places of the shared parameters."""
+    given = [] if shared is None else [shared] if isinstance(shared, str) else list(shared)
+    if given and not batched:
+        raise ValueError("shared needs several data sets. Pass batched=True, with a row for each.")
+    for name in given:
+        require_known("shared", name, names)
+    return tuple(k for k, name in enumerate(names) if name in given)
+
+
+class _Rows(NamedTuple):
+    """What the fits of the rows give. Each field has a row for each."""
+
+    x: Array
+    grad: Array
+    gaps: Array  # y − model
+    status: Array
+
+
+def solve_shared(
+    problem: Problem, rows: Batched, places: tuple[int, ...], options: dict[str, Any]
+) -> tuple[Result, Array]:
+    """The result, whose `aux` is `y − model`, and which rows failed. One whose cost is not finite
+    at the start is left out, so that it harms no other."""
+    x0, far = jnp.asarray(problem.x0[0]), np.full(problem.x0[0].shape[-1], np.inf)
+    box = Box(
+        *(jnp.broadcast_to(side, x0.shape).astype(x0.dtype) for side in problem.box or (-far, far))
+    )
+    plain = problem.options._replace(callback=None, progress=False)
+    inner = problem._replace(x0=[x0], box=box, options=plain, state=None).with_solver(
+        gtol=None, xtol=None, ftol=None, verify=True, history=0, keep_state=False
+    )
+    inner, rows = (
+        inner._replace(params=_without_derivative(inner.params)),
+        rows._replace(box=True, state=False),
+    )
+    sound = call_compiled(_is_sound, inner, rows)
+    common = np.array(places)
+    start = jnp.mean(x0[:, common], axis=0, where=sound[:, None])
+    limits = Box(jnp.max(box.lower[:, common], axis=0), jnp.min(box.upper[:, common], axis=0))
+
+    def residuals(values: Array) -> tuple[Array, _Rows]:
+        held = lax.stop_gradient(values)
+        found, columns, ends = call_compiled(_fit_rows, inner, rows, places, sound, held)
+        return found + jnp.sum((values - held)[None, :, None] * columns, axis=1), ends
+
+    settings = options | {"has_aux": True, "method": "lm", "autodiff": "reverse"}
+    outer, lone = read_problem(SumOfSquares(residuals), *read_unknowns(start, "p0"), (), settings)
+    result = solve(outer.with_solver(relative=True)._replace(box=limits), lone)
+    ends: _Rows = result.aux
+    failed = ~is_success(ends.status)
+    status = jnp.where(result.success & jnp.any(failed), jnp.max(ends.status), result.status)
+    if not is_traced(failed) and np.any(failed):
+        warnings.warn(name_failed_rows(failed), RuntimeWarning, stacklevel=depth_of_caller())
+    x, jac = jnp.where(sound[:, None], ends.x, jnp.nan), ends.grad.at[:, common].set(result.jac)
+    return dataclasses.replace(
+        result, x=x, jac=jac, hess_inv=None, status=status, aux=ends.gaps
+    ), failed
+
+
+@jax.custom_jvp
+def _refusing(arrays: list[Array]) -> list[Array]:
+    return arrays
+
+
+@_refusing.defjvp
+def _refusing_jvp(*_: Any) -> Any:
+    raise TypeError("A fit with shared has no derivative. Use jqn.minimize on all the residuals.")
+
+
+def _without_derivative(params: list[Array]) -> list[Array]:
+    return _refusing(params) if is_traced(*params) else params
+
+
+def _over_rows(of_one: Callable[..., Any], params: list[Array], batched: Any, *rest: Array) -> Any:
+    """`of_one(params, *rest)` for each row, of which `rest[0]` has the parameters."""
+    own = {k: param for k, param in enumerate(params) if batched[k]}
+    entries = rest[0].size * max(v.size // len(v) for v in own.values())
+
+    def with_own(own: dict[int, Array], *rest: Array) -> Any:
+        return of_one([own.get(k, param) for k, param in enumerate(params)], *rest)
+
+    return in_chunks(with_own, (own, *rest), len(rest[0]), entries)
+
+
+def _is_sound(problem: Problem, rows: Batched) -> Array:
+    assert problem.box is not None
+    x0 = problem.box.project(problem.x0[0])
+    return jnp.isfinite(
+        _over_rows(
+            lambda params, x: problem.objective.value(x, params), problem.params, rows.params, x0
+        )
+    )
+
+
+def _eliminate(
+    columns: Array, own: Array, places: tuple[int, ...], eps: float
+) -> tuple[Array, ...]:
+    """For one row: the shared columns less what its `own` columns make up, the coefficients of
+    that, the inverse of its own JᵀJ, and which of its own parameters are undetermined."""
+    mine, common = jnp.where(own[:, None], columns, 0), columns[np.array(places)]
+    inverse, units, dependent = scaled_inverse_gram(mine, eps)
+    inverse = units[:, None] * inverse * units[None, :]
+    coefficients = dot(dot(common, mine.T), inverse)
+    return common - dot(coefficients, mine), coefficients, inverse, dependent & own
+
+
+def _fit_rows(
+    problem: Problem, rows: Batched, places: tuple[int, ...], sound: Array, values: Array
+) -> tuple[Array, Array, _Rows]:
+    """The residuals of the best fits with these shared `values`, and their slopes by those."""
+    assert problem.box is not None
+    box, objective = (
+        Box(*(side.at[:, np.array(places)].set(values) for side in problem.box)),
+        problem.objective,
+    )
+    runs = solve(problem._replace(box=box), rows)
+
+    def linearise(params: list[Array], x: Array, free: Array) -> tuple[Any, Array]:
+        point: Any = objective(x, params, linearise=True)
+        return point.residuals, _eliminate(point.columns, free, places, objective.value_eps)[0]
+
+    free = (runs.x > box.lower) & (runs.x < box.upper)
+    residuals, columns = _over_rows(linearise, problem.params, rows.params, runs.x, free)
+    status = jnp.where(sound, runs.status, np.int32(Status.NONFINITE_START))
+    ends = _Rows(runs.x, runs.jac, runs.aux, status)
+    return (
+        jnp.where(sound[:, None], residuals, 0),
+        jnp.where(sound[:, None, None], columns, 0),
+        ends,
+    )
+
+
+def shared_covariance(
+    objective: Objective,
+    batched: Any,
+    places: tuple[int, ...],
+    params: list[Array],
+    x: Array,
+    fixed: Array,
+) -> Array:
+    """Each row's block of `(JᵀJ)⁻¹`."""
+    common, sound = np.array(places), jnp.all(jnp.isfinite(x), axis=1)
+    own = ~fixed.at[:, common].set(True)
+
+    def eliminate(params: list[Array], x: Array, own: Array) -> tuple[Array, ...]:
+        point: Any = objective(x, params, linearise=True)
+        return _eliminate(point.columns, own, places, objective.value_eps)
+
+    columns, coefficients, inverses, unknown = _over_rows(eliminate, params, batched, x, own)
+    moves = ~jnp.any(fixed[:, common], axis=0)
+    columns = jnp.where(sound[:, None, None] & moves[None, :, None], columns, 0)
+    columns = jnp.swapaxes(columns, 0, 1).reshape(len(places), -1)
+    inverse, units, dependent = scaled_inverse_gram(columns, objective.value_eps)
+    # A change in the shared parameters moves those of a row by these amounts.
+    follows = (-coefficients).at[:, np.arange(len(places)), common].set(1) * units[None, :, None]
+    cov = inverses + dot(dot(jnp.swapaxes(follows, 1, 2), inverse), follows)
+    unknown = unknown.at[:, common].set(dependent & moves)
+    return jnp.where(sound[:, None, None], jax.vmap(with_infinities)(cov, unknown), jnp.nan)
