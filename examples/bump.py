@@ -42,7 +42,7 @@ def main(folder: str = ".") -> None:
     for name, share in held.items():
         print(f"95% {name} hold in {share:.1%} of {TOYS} toys")
 
-    def least_loss(height: Array) -> Array:
+    def least_loss(height: Any) -> Array:
         run = jqn.max_likelihood(loss, start, toys[0], bounds=BOUNDS, fixed={"height": height})
         return run.result.fun
 

@@ -22,7 +22,7 @@ HORIZON, DT, LEAST_SPEED = 50, 0.1, -0.6
 START = np.array([2.0, 0.0])
 
 
-def step(state: Array, force: Array) -> Array:
+def step(state: Any, force: Any) -> Array:
     position, speed = state
     return state + DT * jnp.stack([speed, (1 - position**2) * speed - position + force])
 

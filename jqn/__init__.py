@@ -15,7 +15,6 @@ from jqn.calls.multistart import multistart
 from jqn.calls.optax import as_optax
 from jqn.inputs.bounds import Bounds
 from jqn.inputs.constraints import Constraint
-from jqn.inputs.squares import SumOfSquares
 from jqn.methods import (
     BFGS,
     DFP,
@@ -32,13 +31,14 @@ from jqn.methods import (
     SteepestDescent,
     Step,
 )
+from jqn.objective.squares import SumOfSquares
 from jqn.results.history import History, Iterate
 from jqn.results.multistart import MultistartResult
 from jqn.results.result import Result
 from jqn.results.status import Status
 from jqn.searches import Armijo, Exact, Goldstein, LineSearch, Trial, Wolfe
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 admit_old_names()
 

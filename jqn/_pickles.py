@@ -11,6 +11,7 @@ MOVED = {
     "jqn._multistart": "jqn.calls.multistart",
     "jqn._optax": "jqn.calls.optax",
     "jqn._watching": "jqn.results.history",
+    "jqn.inputs.squares": "jqn.objective.squares",
     "jqn.solver.history": "jqn.results.history",
     "jqn.solver.result": "jqn.results.result",
     "jqn.solver.status": "jqn.results.status",

@@ -10,9 +10,9 @@ from jax.scipy.optimize import OptimizeResults
 
 from jqn.calls.minimize import with_defaults
 from jqn.execution.run import solve
-from jqn.inputs.problem import read_problem
 from jqn.inputs.unknowns import read_unknowns
 from jqn.methods import LBFGS
+from jqn.objective.problem import read_problem
 from jqn.results.status import Status
 
 __all__ = ["OptimizeResults", "minimize"]

@@ -9,8 +9,8 @@ from jqn.calls.minimize import with_defaults
 from jqn.common.numerics import PyTree
 from jqn.common.settings import require_count
 from jqn.execution.run import Spread, solve
-from jqn.inputs.problem import read_problem
 from jqn.inputs.unknowns import read_unknowns
+from jqn.objective.problem import read_problem
 from jqn.results.result import Result
 
 

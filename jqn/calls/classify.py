@@ -13,10 +13,10 @@ from jqn.common.lapack import one_at_a_time
 from jqn.common.numerics import PyTree, dot, max_norm
 from jqn.derivatives.curvature import hessian_at, principal_curvatures
 from jqn.execution.cache import call_compiled
-from jqn.inputs.objective import Form, Objective
-from jqn.inputs.options import read_tolerance
-from jqn.inputs.problem import read_objective
+from jqn.inputs.options import Form, read_tolerance
 from jqn.inputs.unknowns import read_unknowns
+from jqn.objective.function import Objective
+from jqn.objective.problem import read_objective
 from jqn.results.text import describe, format_vector, is_concrete
 
 KINDS = ("minimum", "saddle", "maximum", "degenerate", "not stationary")

@@ -10,10 +10,11 @@ from jqn.derivatives.curvature import covariance_of_likelihood
 from jqn.derivatives.regression import ErrorModel, errors_at
 from jqn.execution.cache import call_compiled
 from jqn.inputs.bounds import read_box
-from jqn.inputs.objective import Form, Objective
-from jqn.inputs.problem import read_objective
-from jqn.inputs.squares import SumOfSquares
+from jqn.inputs.options import Form
 from jqn.inputs.unknowns import read_unknowns
+from jqn.objective.function import Objective
+from jqn.objective.problem import read_objective
+from jqn.objective.squares import SumOfSquares
 
 
 def covariance(

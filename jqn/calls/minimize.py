@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 from jqn.common.numerics import PyTree
 from jqn.execution.run import solve
 from jqn.inputs.mistakes import refuse_unknown_options
-from jqn.inputs.problem import read_problem
 from jqn.inputs.unknowns import read_unknowns
 from jqn.methods import Method
+from jqn.objective.problem import read_problem
 from jqn.results.history import Iterate
 from jqn.results.result import Result
 from jqn.searches import LineSearch

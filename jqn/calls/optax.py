@@ -11,12 +11,12 @@ from jax import Array
 from jqn.calls.minimize import with_defaults
 from jqn.common.numerics import PyTree
 from jqn.execution.cache import call_compiled
-from jqn.inputs.objective import conjugates
 from jqn.inputs.options import NO_LIMIT, read_parts
-from jqn.inputs.problem import Problem, read_problem
-from jqn.inputs.squares import SumOfSquares
 from jqn.inputs.unknowns import read_pytree
 from jqn.methods import Method
+from jqn.objective.function import conjugates
+from jqn.objective.problem import Problem, read_problem
+from jqn.objective.squares import SumOfSquares
 from jqn.results.state import Progress
 from jqn.results.status import Status
 from jqn.searches import LineSearch

@@ -73,7 +73,7 @@ def start(solver: SQPSolver, x: Array, output: Evaluation) -> SQPDescent:
         correction=blank.x,
         forced=~FALSE,
         penalties=none,
-        phase=np.int32(OPTIMISING),
+        phase=ZERO + OPTIMISING,
         weights=none,
         detours=ZERO,
         checked=FALSE,

@@ -1,10 +1,12 @@
 """A run of SQP: its start, what a verdict means in each phase, and its result."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn.common.numerics import FALSE, select
+from jqn.common.numerics import FALSE, ZERO, select
 from jqn.constrained import descent as descents
 from jqn.constrained.faces import hand_over
 from jqn.constrained.parts import OPTIMISING, RESTORING, Best, Evaluation, SQPSolver
@@ -30,7 +32,8 @@ def review(solver: SQPSolver, run: Run) -> Run:
     success."""
     before = run.descent
     # What was found in another phase says nothing of this one.
-    forgotten = run.model._replace(value=np.nan, near=FALSE, unresolved=FALSE), 0
+    nan: Any = np.nan
+    forgotten = run.model._replace(value=nan, near=FALSE, unresolved=FALSE), ZERO
     model, failures = select(before.checked, (run.model, run.failures), forgotten)
     run = reviews.review(solver, run._replace(model=model, failures=failures), hand_over)
     state = run.descent
@@ -56,7 +59,7 @@ def conclude(solver: SQPSolver, run: Run) -> Result:
     if solver.gtol is not None:
         by_gtol = state.status == np.int32(Status.GTOL)
         multipliers = jnp.where(by_gtol, descents.settled_multipliers(solver, state), multipliers)
-    last = Best(*point[:4], multipliers, point.violation, FALSE)
+    last = Best(point.x, point.value, point.grad, point.aux, multipliers, point.violation, FALSE)
     best = select(is_success(state.status), last, state.best)
     if solver.keep_state:
         usable = jnp.isfinite(jnp.sum(state.memory)) & (state.phase == OPTIMISING) & ~state.reset

@@ -8,7 +8,7 @@ from jqn.common.linalg import with_infinities
 from jqn.common.modes import dense_hessian
 from jqn.common.numerics import dot
 from jqn.derivatives.spectrum import Spectrum, spectrum_of, unit_diagonal_scale
-from jqn.inputs.objective import Objective
+from jqn.objective.function import Objective
 
 
 def hessian_at(objective: Objective, x: Array, params: list[Array]) -> Array:

@@ -16,7 +16,7 @@ from jqn.common.numerics import PyTree, detach_unless, irregular
 from jqn.derivatives.curvature import hessian_eps
 from jqn.derivatives.hessian import Stationary, invert
 from jqn.derivatives.tangents import is_live, mask, nan_unless, tangent_by_any_mode
-from jqn.inputs.objective import Objective
+from jqn.objective.function import Objective
 from jqn.results.status import is_success
 from jqn.solver.box import Box
 from jqn.solver.parts import Point

@@ -19,8 +19,8 @@ from jqn.common.numerics import PyTree, detach_unless, dot, max_norm
 from jqn.derivatives.curvature import hessian_eps
 from jqn.derivatives.implicit import active_tangent, push
 from jqn.derivatives.tangents import is_live, mask, nan_unless
-from jqn.inputs.lagrangian import lagrangian_gradient, lagrangian_mode, linearised_constraints
-from jqn.inputs.objective import Objective
+from jqn.objective.function import Objective
+from jqn.objective.lagrangian import lagrangian_gradient, lagrangian_mode, linearised_constraints
 from jqn.results.status import is_success
 from jqn.solver.box import Box
 

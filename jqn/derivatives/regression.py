@@ -8,7 +8,7 @@ from jax import Array
 from jqn.common.linalg import scaled_inverse_gram, with_infinities
 from jqn.common.numerics import norm, root
 from jqn.derivatives.robust import robust_deviation
-from jqn.inputs.objective import Objective
+from jqn.objective.function import Objective
 
 
 class ErrorModel(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jqn.derivatives.implicit import attach
 from jqn.derivatives.kkt import KKTPoint, attach_kkt
-from jqn.inputs.problem import Problem
+from jqn.objective.problem import Problem
 from jqn.results.result import Result
 from jqn.solver.box import orthant_box
 from jqn.solver.parts import Point

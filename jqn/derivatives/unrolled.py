@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jqn.common.numerics import detach_unless, in_any_lane, select, when
 from jqn.common.settings import is_traced
-from jqn.inputs.problem import Problem
+from jqn.objective.problem import Problem
 from jqn.results.result import Result
 from jqn.solver import loop
 from jqn.solver.descent import one_pass

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import jax
 
 from jqn.cpu.kernel import kernels_allowed
-from jqn.inputs.fingerprint import fingerprint
-from jqn.inputs.objective import Objective
 from jqn.inputs.static import StaticPart, partition
 from jqn.methods import Method
+from jqn.objective.fingerprint import fingerprint
+from jqn.objective.function import Objective
 from jqn.searches import LineSearch
 
 T = TypeVar("T")

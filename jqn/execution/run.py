@@ -24,8 +24,8 @@ from jqn.execution.slices import BriefProgram, SlicedProgram
 from jqn.execution.stages import Stages, trace_stages
 from jqn.execution.watching import batch_bar, ticket_for
 from jqn.inputs.options import Options
-from jqn.inputs.problem import Batched, Problem, as_user_pytrees, in_leaves
 from jqn.inputs.static import StaticPart, partition, shape_of
+from jqn.objective.problem import Batched, Problem, as_user_pytrees, in_leaves
 from jqn.results.result import Result
 
 # The size of a chunk's buffer of results, which is zeroed on every call.

@@ -10,9 +10,9 @@ from jax import Array
 from jqn.common.numerics import PyTree
 from jqn.common.programs import Pass, Program, equations, trace
 from jqn.execution.watching import close_run_bar, watcher
-from jqn.inputs.algorithms import algorithm_for
-from jqn.inputs.problem import Problem
 from jqn.inputs.static import StaticPart
+from jqn.objective.algorithms import algorithm_for
+from jqn.objective.problem import Problem
 from jqn.results.result import Result
 from jqn.solver.parts import Descent, Point
 from jqn.solver.review import Run

@@ -12,8 +12,8 @@ from jax import Array
 
 from jqn.common.numerics import in_any_lane
 from jqn.common.unstable import io_callback
-from jqn.inputs.objective import conjugates
 from jqn.inputs.unknowns import Layout
+from jqn.objective.function import conjugates
 from jqn.results import bars
 from jqn.results.history import Iterate
 from jqn.solver.parts import Descent

@@ -104,7 +104,7 @@ def without_singular_information(cov: Array, statistics: Statistics, means: Arra
     """For counts. Where a parameter on its bound leaves a bin with a mean of 0, Fisher's
     information is infinite, and gives that parameter no error."""
     has_empty_bin = jnp.any(means.reshape(*cov.shape[:-2], -1) < 1e-6, axis=-1, keepdims=True)
-    lost = has_empty_bin & statistics.on_bound
+    lost = has_empty_bin & jnp.asarray(statistics.on_bound)
     cov = jnp.where(lost[..., :, None] | lost[..., None, :], jnp.nan, cov)
     return cov, statistics._replace(stderr=jnp.where(lost, jnp.nan, statistics.stderr))
 

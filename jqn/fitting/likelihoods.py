@@ -17,11 +17,12 @@ from jqn.fitting.arrays import as_float, namespace, read_numbers
 from jqn.fitting.errors import in_chunks
 from jqn.fitting.parameters import dtype_of_work, read_named_bounds
 from jqn.fitting.profiles import chi_squared_threshold, profile
+from jqn.inputs.arguments import pair_axes, read_args
 from jqn.inputs.mistakes import explained
-from jqn.inputs.objective import Objective
-from jqn.inputs.problem import read_problem
-from jqn.inputs.traces import Wrapped
 from jqn.inputs.unknowns import is_typed_out, read_unknowns
+from jqn.objective.function import Objective
+from jqn.objective.problem import read_problem
+from jqn.objective.traces import Wrapped
 from jqn.results.estimates import LikelihoodFit, Shapes, by_name
 from jqn.solver.box import Box
 
@@ -78,34 +79,12 @@ def _count_rows(args: Any, args_axes: Any) -> int | None:
     """The number of data sets; None for a lone one."""
     if args_axes is None:
         return None
-    several = isinstance(args_axes, tuple | list)
-    axes, parts = (
-        (tuple(args_axes), args if isinstance(args, tuple) else (args,))
-        if several
-        else (args_axes, args)
-    )
-    sizes: list[int] = []
-
-    def measure(axis: int, part: Any) -> None:
-        shapes = map(
-            np.shape, jax.tree.leaves(part, is_leaf=lambda v: type(v) is list and is_typed_out(v))
-        )
-        sizes.extend(shape[axis] for shape in shapes if -len(shape) <= axis < len(shape))
-
-    try:
-        jax.tree.map(
-            lambda axis, part: axis is None or measure(axis, part),
-            axes,
-            parts,
-            is_leaf=lambda v: v is None,
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            "args_axes must be an axis, or have an axis or None for each of args."
-        ) from error
-    if not sizes:
-        raise ValueError("args_axes maps no array in args. Leave it out for a lone data set.")
-    return sizes[0]
+    for axis, part in pair_axes(args_axes, args, read_args(args)):
+        leaves = jax.tree.leaves(part, is_leaf=lambda v: type(v) is list and is_typed_out(v))
+        for shape in map(np.shape, leaves):
+            if axis is not None and -len(shape) <= axis < len(shape):
+                return shape[axis]
+    raise ValueError("args_axes maps no array in args. Leave it out for a lone data set.")
 
 
 def _covariance(

@@ -15,7 +15,7 @@ from jqn.fitting.arrays import as_float, namespace, read_numbers
 from jqn.inputs.bounds import Bounds
 from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.static import is_array
-from jqn.inputs.traces import traced_once
+from jqn.objective.traces import traced_once
 
 
 class Parameters(NamedTuple):

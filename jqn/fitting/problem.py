@@ -21,10 +21,10 @@ from jqn.fitting.ragged import is_pointwise, pad_rows
 from jqn.fitting.residuals import Residuals
 from jqn.fitting.shared import shared_covariance, solve_shared
 from jqn.inputs.mistakes import explained
-from jqn.inputs.problem import read_objective, read_problem
-from jqn.inputs.squares import SumOfSquares
-from jqn.inputs.traces import Wrapped
 from jqn.inputs.unknowns import read_unknowns
+from jqn.objective.problem import read_objective, read_problem
+from jqn.objective.squares import SumOfSquares
+from jqn.objective.traces import Wrapped
 from jqn.results.fit import Fit
 from jqn.solver.box import Box
 

@@ -18,7 +18,7 @@ from jqn.common.settings import is_traced
 from jqn.execution.cache import call_compiled
 from jqn.execution.run import solve
 from jqn.inputs.mistakes import depth_of_caller
-from jqn.inputs.problem import Batched, Problem
+from jqn.objective.problem import Batched, Problem
 from jqn.results.estimates import LOWER_MINIMUM, Profiles
 from jqn.results.result import Result
 from jqn.solver.box import Box
@@ -67,7 +67,7 @@ def profile(
     solver = dict.fromkeys(("gtol", "xtol", "ftol", "hess_inv0"))
     problem = problem.with_solver(**solver, verify=True, history=0, keep_state=False)
     options = problem.options._replace(callback=None, progress=False, unroll=0)
-    far = np.full(result.x.shape[-1], np.inf, result.x.dtype)
+    far: Any = np.full(result.x.shape[-1], np.inf, result.x.dtype)
     problem = problem._replace(
         x0=[], state=None, options=options, box=problem.box or Box(-far, far)
     )
@@ -111,7 +111,7 @@ def _profile(problem: Problem, rows: Batched, minimum: _Minimum) -> Profiles:
         return Profiles(ends[:n], ends[n:], jnp.any(undercut))
 
     axes = [0 if batched else None for batched in rows.params], 0 if rows.box else None, 0
-    inputs = lax.stop_gradient((problem.params, problem.box, minimum))
+    inputs: Any = lax.stop_gradient((problem.params, problem.box, minimum))
     return (jax.vmap(of_one, axes) if rows.x0 else of_one)(*inputs)
 
 
@@ -147,9 +147,8 @@ def _end(problem: Problem, minimum: _Minimum, k: Array, sign: Array) -> tuple[Ar
         run = solve(
             problem._replace(x0=[start], box=pinned), Batched(params=(False,) * len(problem.params))
         )
-        return select(
-            run.success, (run.fun - minimum.value, slope_at(run.x, run.jac)), (jnp.nan, jnp.nan)
-        )
+        lost = jnp.where(run.success, 0, jnp.nan)
+        return run.fun - minimum.value + lost, slope_at(run.x, run.jac) + lost
 
     def one_round(search: _Search) -> _Search:
         # The distance as rounding leaves it.

@@ -9,8 +9,8 @@ import numpy as np
 from jqn.common.programs import equations, types_of
 from jqn.common.unstable import Literal
 from jqn.fitting.arrays import Masked, namespace, read_masked, refuse_dates
-from jqn.inputs.fingerprint import fingerprint
 from jqn.inputs.static import is_array
+from jqn.objective.fingerprint import fingerprint
 
 # These keep the length of an axis, but let one of its entries affect another.
 _MIXING = (

@@ -23,10 +23,10 @@ from jqn.execution.run import solve
 from jqn.fitting.errors import in_chunks
 from jqn.fitting.parameters import require_known
 from jqn.inputs.mistakes import depth_of_caller
-from jqn.inputs.objective import Objective
-from jqn.inputs.problem import Batched, Problem, read_problem
-from jqn.inputs.squares import SumOfSquares
 from jqn.inputs.unknowns import read_unknowns
+from jqn.objective.function import Objective
+from jqn.objective.problem import Batched, Problem, read_problem
+from jqn.objective.squares import SumOfSquares
 from jqn.results.fit import name_failed_rows
 from jqn.results.result import Result
 from jqn.results.status import Status, is_success

@@ -1,1 +1,1 @@
-"""From what the user typed to one checked, flat problem, and the way back."""
+"""The arguments as users write them, checked and flattened."""

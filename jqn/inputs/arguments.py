@@ -69,8 +69,8 @@ def readings(args: PyTree) -> Iterator[PyTree]:
         yield args
 
 
-def read_axes(args_axes: Any, args: Any, read: tuple[Any, ...], count: int) -> list[int | None]:
-    """The batch axis, or None, of each array in `read`, which is a reading of `args`."""
+def pair_axes(args_axes: Any, args: Any, read: tuple[Any, ...]) -> list[tuple[Any, Any]]:
+    """Each entry of `args_axes`, with its part of `read`, which is a reading of `args`."""
     if type(args) is not tuple and not (type(args_axes) is tuple and len(args_axes) == 1):
         args_axes = (args_axes,)
     structure: Any
@@ -84,10 +84,16 @@ def read_axes(args_axes: Any, args: Any, read: tuple[Any, ...], count: int) -> l
             f"args_axes must be one axis, or match args as in_axes does for vmap, but it is "
             f"{args_axes!r} for {len(read)} arguments."
         ) from error
-    axes: list[int | None] = []
-    for axis, part in zip(prefix, parts, strict=True):
+    for axis in prefix:
         if axis is not None and not isinstance(axis, int | np.integer):
             raise TypeError(f"args_axes must hold integers and None, not {axis!r}.")
+    return list(zip(prefix, parts, strict=True))
+
+
+def read_axes(args_axes: Any, args: Any, read: tuple[Any, ...], count: int) -> list[int | None]:
+    """The batch axis, or None, of each array in `read`."""
+    axes: list[int | None] = []
+    for axis, part in pair_axes(args_axes, args, read):
         if axis is not None and any(
             _is_foreign(v) and _is_numeric(v) for v in jax.tree.leaves(part)
         ):

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jqn.common.settings import is_traced, look_up, require, require_count
-from jqn.inputs.objective import Form
 from jqn.inputs.unknowns import Layout
 from jqn.methods import METHODS, Method
 from jqn.searches import SEARCHES, LineSearch
@@ -19,6 +18,14 @@ from jqn.searches import SEARCHES, LineSearch
 NO_LIMIT = 2**30
 # Evaluations that `diff="unroll"` provides for when no limit is given.
 UNROLL_BUDGET = 1024
+
+
+class Form(NamedTuple):
+    """What the function returns, and how to differentiate it."""
+
+    has_aux: bool = False
+    value_and_grad: bool = False
+    forward: bool | None = False  # None: only if reverse mode cannot be had
 
 
 class Options(NamedTuple):

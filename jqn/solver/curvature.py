@@ -60,12 +60,12 @@ class Curvature(NamedTuple):
     sy: Array
     newton: Array  # Newton's step within these directions
     diagonal: Array  # of the Hessian within these directions, in units of the typical x
-    count: Array  # of the directions measured so far
+    measured: Array  # the number of directions so far
     # Conjugate gradients alone need these: the gradient that is predicted after Newton's step, and
     # a rough inverse of the Hessian's diagonal.
     residual: Array
     preconditioner: Array | None
-    grad_error: Array | None = None  # if that is more than its last place
+    grad_error: Any = None  # of each entry of the gradient, if that is more than its last place
 
     @property
     def positive_steps(self) -> Array:
@@ -83,7 +83,7 @@ def blank_curvature(grad: Array, face: Face, complete: bool) -> Curvature:
 
 def next_direction(found: Curvature, face: Face, wanted: Any) -> Array:
     """The next of `wanted` directions: conjugate to the others, and as long as a typical x."""
-    seed = face.axis(found.count)
+    seed = face.axis(found.measured)
     if found.preconditioner is not None:
         partial = _partial_seed(found, found.preconditioner, face.project(face.typical))
         holds_all = len(found.steps) == seed.size
@@ -102,7 +102,7 @@ def add_direction(found: Curvature, face: Face, s: Array, y: Array, noise: Array
     # The terms of |s|ᵀ|y| and of Σ ∇²fᵢᵢ·sᵢ², which bound the rounding error of sᵀy.
     terms = jnp.abs(s * y), found.diagonal * (s / face.typical) ** 2
     if preconditioner is not None:
-        preconditioner = jnp.where(found.count == 0, jnp.abs(divide(s, y)), preconditioner)
+        preconditioner = jnp.where(found.measured == 0, jnp.abs(divide(s, y)), preconditioner)
     # y shows how far s was from conjugate. A second projection squares that error, which
     # resolves in float32 a condition number that forming the Hessian would lose.
     overlaps, curved = dot(S, y), found.sy > 0
@@ -130,7 +130,7 @@ def add_direction(found: Curvature, face: Face, s: Array, y: Array, noise: Array
     # A level row that is coupled to this one makes the Hessian indefinite.
     earlier = jnp.where((found.sy == 0) & (jnp.abs(overlaps) > noise), -jnp.abs(overlaps), found.sy)
     # Conjugate gradients need only the latest direction, so they reuse the last row.
-    row, residual = jnp.minimum(found.count, len(S) - 1), found.residual
+    row, residual = jnp.minimum(found.measured, len(S) - 1), found.residual
     if preconditioner is not None:
         residual += jnp.where(sy > 0, length * y, 0)
         sy = jnp.where(jnp.any(s != 0), sy, jnp.inf)
@@ -140,7 +140,7 @@ def add_direction(found: Curvature, face: Face, s: Array, y: Array, noise: Array
         sy=with_row(earlier, row, sy),
         newton=found.newton + length * s,
         diagonal=found.diagonal + (scale * y * face.typical) ** 2,
-        count=found.count + 1,
+        measured=found.measured + 1,
         residual=residual,
         preconditioner=preconditioner,
         grad_error=found.grad_error,
@@ -157,10 +157,10 @@ def _partial_seed(found: Curvature, preconditioner: Array, typical: Array) -> Ar
     residual = found.residual
     everywhere = irregular(residual) * jnp.where(residual > 0, -typical, typical)
     if len(found.steps) == 1:
-        return jnp.where(found.count == 0, everywhere, preconditioner * residual)
+        return jnp.where(found.measured == 0, everywhere, preconditioner * residual)
     curvatures = jnp.where(typical > 0, divide(typical, preconditioner) * typical, jnp.inf)
     places = lax.iota(np.int32, typical.size)
     flattest = jnp.where(places == lax.argmin(curvatures, 0, np.int32), typical, 0)
     return lax.select_n(
-        jnp.minimum(found.count, 2), everywhere, flattest, preconditioner * residual
+        jnp.minimum(found.measured, 2), everywhere, flattest, preconditioner * residual
     )

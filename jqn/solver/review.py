@@ -117,6 +117,6 @@ def _check(solver: Any, run: Run, handover: Handover) -> Run:
     )
     measured = run.measured
     if measured is not None:
-        complete = (check.curvature.count == state.point.x.size) & (model.least_curvature > 0)
+        complete = (check.curvature.measured == state.point.x.size) & (model.least_curvature > 0)
         measured = model.near & (complete | measured)
     return Run(after, model, failures, measured)

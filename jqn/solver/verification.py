@@ -185,7 +185,7 @@ class _Checker(NamedTuple):
     def is_measuring(self, found: Curvature, face: Face) -> Array:
         # Conjugate gradients stop at a weak direction, which the next would overwrite.
         has_room = self.request.max_directions is None or found.sy[-1] > self.least_noise
-        return (found.count < self.wanted(face)) & has_room
+        return (found.measured < self.wanted(face)) & has_room
 
     def by_products(self, loop: _Loop, face: Face) -> tuple[_Loop, Array]:
         """Evaluate the probe. Before the first, measure every direction at x."""
@@ -198,11 +198,11 @@ class _Checker(NamedTuple):
             return add_direction(found, face, s, _whole(subject, s, product(s)), self.least_noise)
 
         found = lax.while_loop(
-            lambda found: self.is_measuring(found, face) & (found.count < budget),
+            lambda found: self.is_measuring(found, face) & (found.measured < budget),
             measure,
             loop.curvature,
         )
-        spent = jnp.where(loop.probe.number == probes.BEFORE_ANY, found.count, 1)
+        spent = jnp.where(loop.probe.number == probes.BEFORE_ANY, found.measured, 1)
         return loop._replace(curvature=found, nfev=loop.nfev + spent), value
 
     def by_differences(self, loop: _Loop, face: Face) -> tuple[_Loop, Array]:
@@ -248,7 +248,7 @@ class _Checker(NamedTuple):
         rises = found.diagonal * (precision.eps * nearer_0 / face.typical) ** 2 / 2
         floor, decrease = sums(rises, -grad * found.newton / 2)
         if self.request.max_directions is not None:
-            floor *= (face.dimension / jnp.maximum(found.count, 1)).astype(x.dtype)
+            floor *= (face.dimension / jnp.maximum(found.measured, 1)).astype(x.dtype)
         if (terms := self.subject.lagrangian) is not None:
             # A Lagrangian near 0 may be the difference of large terms, and no gain is below theirs.
             decrease = jnp.abs(decrease) + terms.decrease

@@ -19,9 +19,9 @@ from jqn.execution.plan import Kernel, Plan, choose_plan
 from jqn.execution.pool import run_many
 from jqn.execution.sequential import Grid
 from jqn.execution.stages import trace_stages
-from jqn.inputs.problem import read_problem
 from jqn.inputs.static import partition, shape_of
 from jqn.inputs.unknowns import read_unknowns
+from jqn.objective.problem import read_problem
 
 CPU, GPU = Machine("cpu", cores=4, kernels=True, eager=True), Machine("accelerator")
 STARTS = np.random.default_rng(0).uniform(-2, 2, (300, 3))

@@ -1,6 +1,7 @@
 """The layout of the package."""
 
 import ast
+import collections
 import importlib
 import inspect
 import pkgutil
@@ -16,6 +17,7 @@ LAYERS = [
     "solver",
     "constrained",
     "inputs",
+    "objective",
     "derivatives",
     "cpu",
     "execution",
@@ -36,3 +38,13 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jqn"):
                 assert layer(node.module) <= layer(module.name), f"{module.name}: {node.module}"
+
+
+def test_each_class_has_a_name_of_its_own():
+    names = collections.Counter(
+        node.name
+        for module in pkgutil.walk_packages(jqn.__path__, "jqn.")
+        for node in ast.parse(inspect.getsource(importlib.import_module(module.name))).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

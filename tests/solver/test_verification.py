@@ -44,7 +44,7 @@ def test_a_complete_check_measures_the_inverse_hessian(products):
     close(curvature.steps.T @ curvature.steps, np.linalg.inv(A), 1e-5)
     close(x + move, np.linalg.solve(A, b), 1e-5)
     close(found.model.decrease, (A @ x - b) @ np.linalg.solve(A, A @ x - b) / 2, 1e-6)
-    assert (curvature.count, found.model.near, found.lower) == (6, False, False)
+    assert (curvature.measured, found.model.near, found.lower) == (6, False, False)
 
 
 @pytest.mark.parametrize("n", [100, 10**5])
@@ -53,7 +53,7 @@ def test_a_few_directions_find_most_of_the_decrease_in_any_units(n):
     units, centre = 10 ** rng.uniform(-6, 6, n), rng.uniform(1, 2, n)
     found, curvature, *_ = check(lambda x: jnp.sum((x / units - centre) ** 2), units, directions=4)
     assert 0.9 < found.model.decrease / np.sum((1 - centre) ** 2) < 1 + 1e-9
-    assert curvature.count == 4
+    assert curvature.measured == 4
     assert curvature.steps.size <= max(8 * 100, n)
 
 

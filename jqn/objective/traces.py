@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 
 from jqn.common.settings import is_traced, jax_settings
-from jqn.inputs.squares import SumOfSquares
+from jqn.objective.squares import SumOfSquares
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jqn.common.modes import has_forward_mode, has_reverse_mode, hessian_mode
 from jqn.common.numerics import dot
-from jqn.inputs.objective import Objective
+from jqn.objective.function import Objective
 from jqn.solver.parts import Point
 
 

@@ -16,15 +16,15 @@ from jqn.inputs.arguments import read_args, read_axes, readings
 from jqn.inputs.bounds import read_box, read_weights
 from jqn.inputs.constraints import Constraint, read_constraints, refuse_what_sqp_lacks
 from jqn.inputs.mistakes import depth_of_caller
-from jqn.inputs.objective import Form, Objective, conjugates
-from jqn.inputs.options import Options, read_options
+from jqn.inputs.options import Form, Options, read_options
 from jqn.inputs.state import read_state
 from jqn.inputs.static import partition, shape_of, varies
-from jqn.inputs.traces import traced_once
-from jqn.inputs.tracing import trace_objective
 from jqn.inputs.unknowns import Layout
 from jqn.methods import LevenbergMarquardt, Method
 from jqn.methods.base import MAX_DENSE_SIZE
+from jqn.objective.function import Objective, conjugates
+from jqn.objective.traces import traced_once
+from jqn.objective.tracing import trace_objective
 from jqn.results.result import Result
 from jqn.results.state import SolverState
 from jqn.solver.box import Box
@@ -53,7 +53,7 @@ class Problem(NamedTuple):
 
     @property
     def l1(self) -> Array | None:
-        return self.params[-2] if self.objective.penalised else None
+        return self.objective.weights(self.params) if self.objective.penalised else None
 
     def with_solver(self, **settings: Any) -> "Problem":
         """With settings that are no options of `minimize`, by the names of `Solver`'s fields."""

@@ -15,10 +15,11 @@ from jqn.common.modes import has_forward_mode, has_reverse_mode, hessian_mode
 from jqn.common.numerics import PyTree, dot
 from jqn.common.programs import Program, equations
 from jqn.inputs.constraints import ConstraintValues
-from jqn.inputs.fingerprint import callbacks_of, has_foreign_rule
-from jqn.inputs.limits import limit_rule
-from jqn.inputs.squares import half_square
+from jqn.inputs.options import Form
 from jqn.inputs.unknowns import Layout
+from jqn.objective.fingerprint import callbacks_of, has_foreign_rule
+from jqn.objective.limits import limit_rule
+from jqn.objective.squares import half_square
 from jqn.solver.parts import Oracle, Point
 
 # A Hessian-vector product compiles an objective twice more. Past this many operations in it, that
@@ -34,14 +35,6 @@ _RESTRICTIVE = (
     "call_hi",
     "jqn_",
 )
-
-
-class Form(NamedTuple):
-    """What the function returns, and how to differentiate it."""
-
-    has_aux: bool = False
-    value_and_grad: bool = False
-    forward: bool | None = False  # None: only if reverse mode cannot be had
 
 
 class Output(NamedTuple):
@@ -134,6 +127,11 @@ class Objective:
             return self._unbatched_factors(self._linearise)(x, params)
         return self._unbatched_factors(self._differentiate)(x, params, held)
 
+    @staticmethod
+    def weights(params: list[Array]) -> Array:
+        """Of the L1 penalty, if the objective is `penalised`."""
+        return params[-2]
+
     def value(self, x: Array, params: list[Array]) -> Array:
         return self._unbatched_factors(self._value)(x, params)[0]
 
@@ -182,7 +180,7 @@ class Objective:
 
         def evaluate(x: Array, held: Array | None = None, linearise: bool = False) -> Point:
             point = self._traced_once(x, params, linearise, held)
-            return point.with_orthant(params[-2]) if self.penalised else point
+            return point.with_orthant(self.weights(params)) if self.penalised else point
 
         return Oracle(
             functools.partial(evaluate, linearise=linearise), evaluate, self.cheap_to_compile
@@ -201,7 +199,9 @@ class Objective:
         value, output = self._output(x, params)
         value = half_square(value) if value.ndim else value
         # Unlike JAX's |x|, this has a slope of 0 at 0.
-        return value + dot(params[-2], x * jnp.sign(x)) if self.penalised else value, output
+        return value + dot(
+            self.weights(params), x * jnp.sign(x)
+        ) if self.penalised else value, output
 
     def _output(self, x: Array, params: list[Array]) -> tuple[Array, Output]:
         """The value or the residuals in the dtype of the work, and all that was returned."""
@@ -220,7 +220,7 @@ class Objective:
         if self.form.value_and_grad:
             value, output = value_at(x)
             grad = self.layout.join(conjugates(output.grad or []))
-            grad = grad + params[-2] * jnp.sign(x) if self.penalised else grad
+            grad = grad + self.weights(params) * jnp.sign(x) if self.penalised else grad
         elif self._goes_forward(lambda x: value_at(x)[0], x):
             value, grad, output = _forward(value_at, x)
         else:

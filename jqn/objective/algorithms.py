@@ -8,8 +8,8 @@ from jax import Array
 from jqn.constrained import descent as sqp_descent
 from jqn.constrained import loop as sqp_loop
 from jqn.constrained import parts as sqp
-from jqn.inputs.lagrangian import combination, linearised_constraints
-from jqn.inputs.problem import Problem
+from jqn.objective.lagrangian import combination, linearised_constraints
+from jqn.objective.problem import Problem
 from jqn.solver import descent, loop
 from jqn.solver.parts import Point
 

@@ -16,13 +16,14 @@ from jax import Array
 from jqn.common.programs import Program, equations, trace, with_inputs, without_arrays
 from jqn.common.unstable import Literal, ShapedArray
 from jqn.inputs.constraints import Constraint, evaluate_constraints
-from jqn.inputs.fingerprint import fingerprint, has_foreign_rule, take_out_numbers
-from jqn.inputs.lagrangian import linearised_constraints
 from jqn.inputs.mistakes import explained, read_pair, read_scalar
-from jqn.inputs.objective import Form, Objective, Output
-from jqn.inputs.squares import SumOfSquares, plain_residuals
+from jqn.inputs.options import Form
 from jqn.inputs.static import StaticPart
 from jqn.inputs.unknowns import Layout
+from jqn.objective.fingerprint import fingerprint, has_foreign_rule, take_out_numbers
+from jqn.objective.function import Objective, Output
+from jqn.objective.lagrangian import linearised_constraints
+from jqn.objective.squares import SumOfSquares, plain_residuals
 
 
 def trace_objective(

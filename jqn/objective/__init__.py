@@ -1,0 +1,1 @@
+"""The user's function, traced and differentiated, and the `Problem` that it makes."""
