@@ -59,7 +59,9 @@ def main(folder: str = ".") -> None:
     middle.hlines(1.92, lower[0], upper[0], color="0.35", label="95% interval")
     middle.set(xlabel="height", ylabel="rise in the cost", ylim=(0, 4))
     middle.legend()
-    right.bar_label(right.bar(list(held), [100 * share for share in held.values()]), fmt="%.1f")
+    right.bar_label(
+        right.bar(list(held), [100 * share for share in held.values()]), fmt="%.1f", padding=-14
+    )
     right.axhline(95, color="0.35")
     right.set(ylabel="toys in which it holds, %", ylim=(85, 100))
     figure.savefig(Path(folder) / "bump.png", dpi=80)

@@ -151,7 +151,10 @@ def fit_curve(
             )
         profiles = profile(problem, rows, result, cov, threshold)
     if counts and bounds is not None:
-        cov, statistics = without_singular_information(cov, statistics, curve.data.y - result.aux)
+        means = curve.data.y - result.aux
+        if shared:  # An empty bin in one row affects all.
+            means = jnp.full_like(means, jnp.nanmin(means))
+        cov, statistics = without_singular_information(cov, statistics, means)
     plain_result = dataclasses.replace(result, aux=None)
     fit = Fit(cov, result.aux, plain_result, names, statistics, counts, profiles, failed)
     return _regrouped(fit, (math.prod(batch),), batch) if len(batch) > 1 else fit

@@ -29,7 +29,7 @@ TOLERANCE = 4e-3
 # Until the threshold is bracketed, the distance grows by at most this factor. That many rounds
 # follow a slow rise for 20 powers of ten, and leave room to bisect.
 GROWTH, MOST_ROUNDS = 4, 50
-# Past this many degrees of freedom, the F-test's threshold changes by less than 0.05%.
+# Past this many degrees of freedom, the F-test's threshold changes by under 0.1% at usual levels.
 MOST_DEGREES = 5000
 
 
@@ -93,7 +93,8 @@ class _Search(NamedTuple):
 
     distance: Array  # the next to try
     inside: Array  # the furthest that is known to be below the threshold
-    outside: Array  # the nearest that is not
+    outside: Array  # the nearest that is not, or whose run failed
+    growth: Array  # slope·distance in the last round, which falls where the profile levels off
     end: Array  # NaN until it is found
     undercut: Array
     done: Array
@@ -132,14 +133,14 @@ def _end(problem: Problem, minimum: _Minimum, k: Array, sign: Array) -> tuple[Ar
     precise = noise < TOLERANCE * threshold
 
     def slope_at(x: Array, grad: Array) -> Array:
-        # Along the valley, so that what is left of the other slopes does no harm.
+        # Along the valley, which cancels the inner fit's leftover gradient to first order.
         free = held | ((x > box.lower) & (x < box.upper))
         return sign * dot(jnp.where(free, valley, 0), grad)
 
     def at(distance: Array, wanted: Array) -> tuple[Array, Array]:
         """The profile's rise and its slope; NaN if the run fails."""
         start = box.project(x + sign * distance * valley)
-        # Bounds that leave no room end a run before its first evaluation.
+        # A NaN bound skips a run that is not wanted.
         pinned = Box(
             jnp.where(held, jnp.where(wanted, start, jnp.nan), box.lower),
             jnp.where(held, start, box.upper),
@@ -153,6 +154,7 @@ def _end(problem: Problem, minimum: _Minimum, k: Array, sign: Array) -> tuple[Ar
     def one_round(search: _Search) -> _Search:
         # The distance as rounding leaves it.
         distance = jnp.abs(centre + sign * search.distance - centre)
+        # In float32, terms that cancel may make the cost noisier than its size shows.
         integrates = ~precise | (problem.objective.value_eps > 1e-10)
         wanted = ~search.done & jnp.stack([True, integrates])
         (rise, _), (slope, halfway) = jax.vmap(at)(jnp.stack([distance, distance / 2]), wanted)
@@ -161,7 +163,7 @@ def _end(problem: Problem, minimum: _Minimum, k: Array, sign: Array) -> tuple[Ar
         trapezoid = distance * (slope_at(x, minimum.grad) + slope) / 2
         simpson = trapezoid / 3 + 2 * distance * halfway / 3
         smooth = jnp.abs(simpson - trapezoid) < 0.03 * threshold
-        smooth &= jnp.abs(simpson - rise) < threshold / 4 + 4 * noise
+        smooth &= jnp.abs(simpson - rise) < threshold / 16 + 4 * noise
         trusted = precise | smooth
         rise = jnp.where(smooth | ~precise, simpson, rise)
 
@@ -175,8 +177,10 @@ def _end(problem: Problem, minimum: _Minimum, k: Array, sign: Array) -> tuple[Ar
         found = trusted & (jnp.abs(rise - threshold) <= TOLERANCE * threshold) & (slope > 0)
         clearly_below = jnp.where(trusted, below, rise + 4 * noise < threshold)
         on_bound = clearly_below & (search.distance >= room)
+        # Far out, a further thousandfold distance would still leave the profile far below.
         levels_off = clearly_below & (distance > 1e3 * guess) & (room == jnp.inf)
-        levels_off &= jnp.abs(slope) * distance < 1e-3 * (threshold - rise)
+        growth = jnp.abs(slope) * distance
+        levels_off &= (growth < 1e-3 * (threshold - rise)) & (growth <= search.growth)
         undercut = rise < -threshold / 50 - jnp.where(trusted, 0, 4 * noise)
         end = jnp.where(
             on_bound | levels_off,
@@ -187,6 +191,7 @@ def _end(problem: Problem, minimum: _Minimum, k: Array, sign: Array) -> tuple[Ar
             distance=jnp.minimum(jnp.where(usable, newton, fallback), room),
             inside=inside,
             outside=outside,
+            growth=growth,
             end=jnp.where(undercut, jnp.nan, end),
             undercut=undercut,
             done=found | on_bound | levels_off | undercut | (outside - inside < 1e-6 * inside),
@@ -198,7 +203,14 @@ def _end(problem: Problem, minimum: _Minimum, k: Array, sign: Array) -> tuple[Ar
     end = jnp.where(settled & (threshold >= 0), centre, jnp.nan)
     zero = jnp.zeros_like(centre)
     first = _Search(
-        jnp.minimum(guess, room), zero, zero + jnp.inf, end, FALSE, settled | ~(threshold > 0), ZERO
+        jnp.minimum(guess, room),
+        zero,
+        zero + jnp.inf,
+        zero,
+        end,
+        FALSE,
+        settled | ~(threshold > 0),
+        ZERO,
     )
     last = lax.while_loop(
         lambda search: ~search.done & (search.rounds < MOST_ROUNDS), one_round, first

@@ -1,7 +1,7 @@
 """One fit of many data sets that have some parameters in common, by variable projection.
 
 For given shared parameters, each data set is a fit of its own. The outer fit sees their residuals,
-with the part of the Jacobian that a row's own parameters cannot make up (Kaufman, 1975). Its JᵀJ
+with the part of the Jacobian that a row's own parameters do not span (Kaufman, 1975). Its JᵀJ
 is the Schur complement of the whole one, so time and memory grow linearly with the rows.
 """
 
@@ -15,7 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.linalg import scaled_inverse_gram, with_infinities
+from jqn.common.linalg import (
+    ROUNDING_UNITS,
+    inverse_root,
+    lengths_of,
+    scaled_inverse_gram,
+    with_infinities,
+)
 from jqn.common.numerics import dot
 from jqn.common.settings import is_traced
 from jqn.execution.cache import call_compiled
@@ -69,27 +75,31 @@ def solve_shared(
         inner._replace(params=_without_derivative(inner.params)),
         rows._replace(box=True, state=False),
     )
-    sound = call_compiled(_is_sound, inner, rows)
+    finite = call_compiled(_is_finite_at_start, inner, rows)
     common = np.array(places)
-    start = jnp.mean(x0[:, common], axis=0, where=sound[:, None])
+    start = jnp.mean(x0[:, common], axis=0, where=finite[:, None])
     limits = Box(jnp.max(box.lower[:, common], axis=0), jnp.min(box.upper[:, common], axis=0))
 
     def residuals(values: Array) -> tuple[Array, _Rows]:
         held = lax.stop_gradient(values)
-        found, columns, ends = call_compiled(_fit_rows, inner, rows, places, sound, held)
-        return found + jnp.sum((values - held)[None, :, None] * columns, axis=1), ends
+        found, columns, row_fits = call_compiled(_fit_rows, inner, rows, places, finite, held)
+        # The value is `found`, and the Jacobian is `columns`.
+        return found + jnp.sum((values - held)[None, :, None] * columns, axis=1), row_fits
 
     settings = options | {"has_aux": True, "method": "lm", "autodiff": "reverse"}
     outer, lone = read_problem(SumOfSquares(residuals), *read_unknowns(start, "p0"), (), settings)
     result = solve(outer.with_solver(relative=True)._replace(box=limits), lone)
-    ends: _Rows = result.aux
-    failed = ~is_success(ends.status)
-    status = jnp.where(result.success & jnp.any(failed), jnp.max(ends.status), result.status)
+    row_fits: _Rows = result.aux
+    failed = ~is_success(row_fits.status)
+    status = jnp.where(result.success & jnp.any(failed), jnp.max(row_fits.status), result.status)
     if not is_traced(failed) and np.any(failed):
         warnings.warn(name_failed_rows(failed), RuntimeWarning, stacklevel=depth_of_caller())
-    x, jac = jnp.where(sound[:, None], ends.x, jnp.nan), ends.grad.at[:, common].set(result.jac)
+    x, jac = (
+        jnp.where(finite[:, None], row_fits.x, jnp.nan),
+        row_fits.grad.at[:, common].set(result.jac),
+    )
     return dataclasses.replace(
-        result, x=x, jac=jac, hess_inv=None, status=status, aux=ends.gaps
+        result, x=x, jac=jac, hess_inv=None, status=status, aux=row_fits.gaps
     ), failed
 
 
@@ -118,7 +128,7 @@ def _over_rows(of_one: Callable[..., Any], params: list[Array], batched: Any, *r
     return in_chunks(with_own, (own, *rest), len(rest[0]), entries)
 
 
-def _is_sound(problem: Problem, rows: Batched) -> Array:
+def _is_finite_at_start(problem: Problem, rows: Batched) -> Array:
     assert problem.box is not None
     x0 = problem.box.project(problem.x0[0])
     return jnp.isfinite(
@@ -131,17 +141,30 @@ def _is_sound(problem: Problem, rows: Batched) -> Array:
 def _eliminate(
     columns: Array, own: Array, places: tuple[int, ...], eps: float
 ) -> tuple[Array, ...]:
-    """For one row: the shared columns less what its `own` columns make up, the coefficients of
-    that, the inverse of its own JᵀJ, and which of its own parameters are undetermined."""
+    """For one row: the part of the shared columns that its `own` columns do not span, the
+    coefficients of the rest, the inverse of its own JᵀJ, and which of its own are undetermined."""
     mine, common = jnp.where(own[:, None], columns, 0), columns[np.array(places)]
     inverse, units, dependent = scaled_inverse_gram(mine, eps)
+    # By the triangular factor, since the inverse is huge where the own columns are dependent.
+    W = inverse_root(mine, units, (ROUNDING_UNITS * eps) ** 2) * units[None, :]
+    basis = dot(W, mine)
+    overlaps = dot(common, basis.T)
+    rest = common - dot(overlaps, basis)
+    spanned = lengths_of(rest) <= ROUNDING_UNITS * eps * lengths_of(common)
+    coefficients = dot(overlaps, W)
+    # A coefficient that moves the model by no more than rounding is 0.
+    visible = jnp.abs(coefficients) > eps**0.5 * lengths_of(common)[:, None] * units[None, :]
     inverse = units[:, None] * inverse * units[None, :]
-    coefficients = dot(dot(common, mine.T), inverse)
-    return common - dot(coefficients, mine), coefficients, inverse, dependent & own
+    return (
+        jnp.where(spanned[:, None], 0, rest),
+        jnp.where(visible, coefficients, 0),
+        inverse,
+        dependent & own,
+    )
 
 
 def _fit_rows(
-    problem: Problem, rows: Batched, places: tuple[int, ...], sound: Array, values: Array
+    problem: Problem, rows: Batched, places: tuple[int, ...], finite: Array, values: Array
 ) -> tuple[Array, Array, _Rows]:
     """The residuals of the best fits with these shared `values`, and their slopes by those."""
     assert problem.box is not None
@@ -157,12 +180,12 @@ def _fit_rows(
 
     free = (runs.x > box.lower) & (runs.x < box.upper)
     residuals, columns = _over_rows(linearise, problem.params, rows.params, runs.x, free)
-    status = jnp.where(sound, runs.status, np.int32(Status.NONFINITE_START))
-    ends = _Rows(runs.x, runs.jac, runs.aux, status)
+    status = jnp.where(finite, runs.status, np.int32(Status.NONFINITE_START))
+    row_fits = _Rows(runs.x, runs.jac, runs.aux, status)
     return (
-        jnp.where(sound[:, None], residuals, 0),
-        jnp.where(sound[:, None, None], columns, 0),
-        ends,
+        jnp.where(finite[:, None], residuals, 0),
+        jnp.where(finite[:, None, None], columns, 0),
+        row_fits,
     )
 
 
@@ -175,7 +198,7 @@ def shared_covariance(
     fixed: Array,
 ) -> Array:
     """Each row's block of `(JᵀJ)⁻¹`."""
-    common, sound = np.array(places), jnp.all(jnp.isfinite(x), axis=1)
+    common, finite = np.array(places), jnp.all(jnp.isfinite(x), axis=1)
     own = ~fixed.at[:, common].set(True)
 
     def eliminate(params: list[Array], x: Array, own: Array) -> tuple[Array, ...]:
@@ -184,11 +207,12 @@ def shared_covariance(
 
     columns, coefficients, inverses, unknown = _over_rows(eliminate, params, batched, x, own)
     moves = ~jnp.any(fixed[:, common], axis=0)
-    columns = jnp.where(sound[:, None, None] & moves[None, :, None], columns, 0)
+    columns = jnp.where(finite[:, None, None] & moves[None, :, None], columns, 0)
     columns = jnp.swapaxes(columns, 0, 1).reshape(len(places), -1)
     inverse, units, dependent = scaled_inverse_gram(columns, objective.value_eps)
     # A change in the shared parameters moves those of a row by these amounts.
     follows = (-coefficients).at[:, np.arange(len(places)), common].set(1) * units[None, :, None]
     cov = inverses + dot(dot(jnp.swapaxes(follows, 1, 2), inverse), follows)
+    unknown |= jnp.any((coefficients != 0) & (dependent & moves)[None, :, None], axis=1)
     unknown = unknown.at[:, common].set(dependent & moves)
-    return jnp.where(sound[:, None, None], jax.vmap(with_infinities)(cov, unknown), jnp.nan)
+    return jnp.where(finite[:, None, None], jax.vmap(with_infinities)(cov, unknown), jnp.nan)

@@ -37,7 +37,7 @@ class Result:
         violation: with `constraints`, the most by which one is violated; else None.
 
     Examples:
-        >>> print(jqn.minimize(lambda x: (x - 1) ** 2 + 3, 0.0, gtol=1e-5))
+        >>> print(jqn.minimize(lambda x: (x - 1) ** 2 + 3, 0.0, gtol=1e-5, hess_inv0=0.5))
         Converged: no gradient entry exceeds gtol.
           status  GTOL
              fun  3

@@ -88,11 +88,15 @@ def _subject(solver: Solver, state: Descent) -> Subject:
     point, box, oracle, largest = state.point, solver.box, solver.oracle, max_norm(state.extent)
     # An unknown that has never left 0 has shown no scale of its own.
     typical = jnp.where(state.extent > 0, state.extent, jnp.where(largest > 0, largest, 1))
+    # Nor has one that began at 0 and has barely moved. Take a length over which its slope shows.
+    noise = solver.precision.least_noise * jnp.abs(point.value)
+    length = jnp.minimum(16 * noise / jnp.abs(point.grad), jnp.maximum(largest, 1))
+    unmoved = (state.first_effects == 0) & (point.grad != 0)
+    typical = jnp.where(unmoved & (typical < solver.precision.eps * length), length, typical)
     free = degenerate = None
     if box is not None:
         fixed = box.lower == box.upper
         typical = jnp.where(fixed, typical, jnp.minimum(typical, box.upper - box.lower))
-        noise = solver.precision.least_noise * jnp.abs(point.value)
         # An extent may be mere rounding error, over which any multiplier would look like 0.
         size = jnp.where(typical < solver.precision.eps * largest, largest, typical)
         level = (jnp.abs(point.grad) * size <= noise) & ~fixed

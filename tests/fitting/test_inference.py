@@ -292,3 +292,18 @@ def test_doubtful_bounds_bad_errors_and_constant_data():
     sigma[1, 3] = -999
     fits = jqn.curve_fit(line, T, [0 * T + 0.1, T], sigma=sigma, batched=True)
     assert (fits.success.tolist(), np.isnan(fits.rsquared[0])) == ([True, False], True)
+
+
+@pytest.mark.long
+def test_an_upper_limit_from_empty_bins():
+    fit = jqn.curve_fit(
+        lambda t, rate: rate, T, 0 * T, bounds=(0, None), likelihood="poisson", intervals=0.95
+    )
+    close(fit.intervals["rate"], [0, 1.92073 / T.size], 1e-4)
+
+
+@pytest.mark.long
+def test_a_shared_parameter_that_a_row_can_mimic_is_undetermined():
+    y = 1 + T * np.arange(3.0)[:, None] + 0.1 * np.cos(9 * T)
+    fit = jqn.curve_fit(lambda t, a, b, c: a + b + c * t, T, y, batched=True, shared="b")
+    assert np.isinf(fit.stderr).tolist() == [[True, True, False]] * 3

@@ -25,6 +25,7 @@ pytestmark = [
         everyday.yearly_trend,
         everyday.unscaled_logistic,
         everyday.random_effects,
+        everyday.beam_calibration,
     ],
     ids=lambda make: make.__name__,
 )

@@ -183,3 +183,15 @@ def test_without_a_check_only_a_tolerance_succeeds():
     close(stalled.x, 0.3)
     with pytest.raises(ValueError, match=r"verify=False.*gtol"):
         jqn.minimize(rosenbrock, starts[0], verify=False)
+
+
+@pytest.mark.usefixtures("as_users_do")
+def test_unknowns_that_barely_left_0_are_still_measured():
+    units = 10 ** np.random.default_rng(0).uniform(-14, 0, (300, 3))
+
+    def loss(x, units):
+        return 1 + jnp.sum((x / units - 1) ** 2)
+
+    runs = jqn.minimize_batch(loss, np.zeros((300, 3)), units, args_axes=0)
+    assert np.mean(runs.success) > 0.95
+    assert np.all(runs.fun[runs.success] < 1.001)
