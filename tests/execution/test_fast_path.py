@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import new_process
 
 import jqn
 from benchmarks.problems.applications import MAKERS
@@ -66,3 +67,24 @@ def test_curve_fits(curve, kernel_of):
     )
     ways = four_ways(fit, functools.partial(fit, batched=True))
     assert {kernel_of(way, curve.simulate(6)[1]) for way in ways} == {plan.Kernel.RUN}
+
+
+@pytest.mark.usefixtures("single_kernels")
+@pytest.mark.parametrize(
+    "call",
+    [
+        "jqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x, bounds=jqn.Bounds(-3, 3)).x",
+        "jqn.minimize(jqn.SumOfSquares(lambda x: jnp.sinh(x - 1)), x, method='lm').x",
+    ],
+    ids=["bfgs", "lm"],
+)
+@pytest.mark.sampled(2)
+def test_xla_really_makes_one_kernel(call, tmp_path):
+    """Where its emitter lacks an operation, XLA silently compiles each fusion on its own."""
+    code = f"jax.jit(lambda x: {call}).lower(np.zeros(5)).compile()"
+    objects = []
+    for allowed in "10":
+        flags = f"--xla_dump_to={tmp_path / allowed}"
+        new_process(code, XLA_FLAGS=flags, JQN_SINGLE_KERNEL=allowed)
+        objects.append(len(list((tmp_path / allowed).glob("*.o"))))
+    assert 0 < objects[0] < objects[1] / 5

@@ -45,5 +45,5 @@ def test_a_size_that_cannot_fit_is_refused_with_the_size(wrap):
     def solve(x0):
         return jqn.minimize(bowl, x0, method="lbfgs", history=2_500_000).history
 
-    with pytest.raises(ValueError, match=r"needs 20,000\.1 GB.*history"):
+    with pytest.raises(ValueError, match=r"needs 40,000\.1 GB.*history"):
         wrap(solve)(np.ones(10**6))

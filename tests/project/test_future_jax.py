@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from support import ROOT, python
+from support import ROOT, new_process, python
 
 GONE = {
     "names that are marked for removal": """
@@ -40,3 +40,18 @@ def test_those_names_are_in_one_module():
         path.name for path in ROOT.glob("jqn/**/*.py") if re.search(unstable, path.read_text())
     ]
     assert users == ["unstable.py"]
+
+
+@pytest.mark.long
+def test_with_the_defaults_that_jax_has_announced():
+    code = """
+        def solve(a):
+            def loss(x):
+                return jax.lax.scan(lambda s, v: (s + jax.nn.softplus(v) - a * v, None), 0.0, x)[0]
+
+            return jqn.minimize(loss, np.ones(2)).x[0]
+
+        fit = jqn.curve_fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1.0, 3.5, 4.5, 7.0])
+        print(f"{jax.grad(solve)(0.5):.2f} {fit.stderr[1]:.2f}")
+    """
+    assert new_process(code, JAX_SCAN3="1", JAX_CUSTOM_JVP3="1") == "4.00 0.21\n"
