@@ -12,7 +12,7 @@ from jqn.common.lapack import all_at_once, factorises
 from jqn.common.programs import Rewrite, equations, types_of
 from jqn.common.unstable import Jaxpr
 from jqn.cpu.kernel import MAX_ENTRIES, fits_one_kernel, kernels_allowed, one_kernel
-from jqn.cpu.substitutes import substitute
+from jqn.cpu.substitutes import substitute, substitute_compactly
 from jqn.execution.machine import Machine
 from jqn.execution.memory import bytes_of
 from jqn.execution.stages import Stages
@@ -91,7 +91,8 @@ def _largest_kernel(stages: Stages, machine: Machine, whole: bool) -> tuple[Kern
     """The most that fits one kernel, the `whole` run if allowed, and the stages for that."""
     if not (machine.kernels and kernels_allowed()) or stages.names_devices:
         return Kernel.NONE, stages
-    fused = stages.rewritten(Rewrite(substitute))
+    fused = stages.rewritten(Rewrite(substitute_compactly))
+    fused = dataclasses.replace(fused, evaluate=stages.evaluate.rewritten(Rewrite(substitute)))
     if not all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.next_point, fused.advance)):
         return Kernel.NONE, stages
     rest = fused.start, fused.evaluate, fused.review, fused.conclude

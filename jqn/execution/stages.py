@@ -29,6 +29,10 @@ class Stage:
     def __call__(self, arrays: list[Array], *rest: PyTree) -> PyTree:
         return self.program(arrays[self.closed_over], arrays[: self.inputs], *rest)
 
+    def rewritten(self, change: Pass) -> "Stage":
+        program = Program(change(self.program.jaxpr), self.program.output)
+        return dataclasses.replace(self, program=program)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stages:
@@ -61,12 +65,7 @@ class Stages:
         )
 
     def rewritten(self, change: Pass) -> "Stages":
-        return Stages(
-            *(
-                dataclasses.replace(s, program=Program(change(s.program.jaxpr), s.program.output))
-                for s in vars(self).values()
-            )
-        )
+        return Stages(*(stage.rewritten(change) for stage in vars(self).values()))
 
 
 def trace_stages(static: StaticPart, shapes: list[Any], bar: bool) -> tuple[Stages, list[Any]]:

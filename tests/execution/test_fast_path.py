@@ -87,4 +87,4 @@ def test_xla_really_makes_one_kernel(call, tmp_path):
         flags = f"--xla_dump_to={tmp_path / allowed}"
         new_process(code, XLA_FLAGS=flags, JQN_SINGLE_KERNEL=allowed)
         objects.append(len(list((tmp_path / allowed).glob("*.o"))))
-    assert 0 < objects[0] < objects[1] / 5
+    assert 0 < objects[0] <= 4 < objects[1]

@@ -42,3 +42,13 @@ def substitute(equation: JaxprEqn) -> Rule | None:
     sizes = (size for array in types_of(equation.invars) for size in array.shape)
     known = all(isinstance(size, int) and size for size in sizes)
     return _RULES[equation.primitive.name](equation) if known else None
+
+
+def substitute_compactly(equation: JaxprEqn) -> Rule | None:
+    """The same with fewer fusions, for the solver's own work. A folded sum is slower than a
+    product, which an objective would feel."""
+    if equation.primitive.name == "reduce_sum":
+        (terms,) = types_of(equation.invars)
+        if terms.ndim == 1 and isinstance(terms.size, int) and (rule := fold_rule(equation)):
+            return rule
+    return substitute(equation)

@@ -43,8 +43,6 @@ def sum_rule(equation: JaxprEqn) -> Rule | None:
     (terms,), axes = types_of(equation.invars), equation.params["axes"]
     if terms.dtype.kind != "f" or math.prod(terms.shape[axis] for axis in axes) <= MOST_SUMMED:
         return None
-    if terms.ndim == 1 and terms.size <= 2 * MOST_SUMMED:
-        return fold_rule(equation)
     return functools.partial(_sum, sorted(axes))
 
 
