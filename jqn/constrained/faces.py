@@ -15,6 +15,7 @@ from jqn.common.linalg import lengths_of, row_of, with_row
 from jqn.common.numerics import FALSE, ZERO, divide, dot, epsilon, when
 from jqn.constrained import steps
 from jqn.constrained.parts import RESTORING, SQPDescent, SQPSolver, restoration_norm
+from jqn.solver.constants import VISIBLE
 from jqn.solver.curvature import Face, at_typical_length
 from jqn.solver.parts import Point
 from jqn.solver.review import Handover, Run
@@ -96,7 +97,12 @@ def hand_over(solver: SQPSolver, run: Run) -> Handover:
 
     def go_on(check: Check, progressed: Array) -> SQPDescent:
         # Take a lower probe, or a short Newton step after progress. Otherwise plan a step anew.
-        takes = check.findings.lower | (check.findings.model.near & progressed)
+        model = check.findings.model
+        # The subproblem would not resolve a step whose gain is lost in rounding.
+        short = model.near | (
+            (model.decrease == 0) & (model.least_curvature > VISIBLE * state.noise)
+        )
+        takes = check.findings.lower | (short & progressed)
         return state._replace(
             memory=_measured_factor(state.memory, check, typical, whole, grad, variation),
             unscaled=FALSE,

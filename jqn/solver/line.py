@@ -29,7 +29,10 @@ def trial_point(line: Line, x: Array, box: Box | None) -> Array:
 def after_short_trial(line: Line, trial: Trial, fraction: float) -> Line:
     """After a trial of that `fraction` of the step: the whole, or Newton's step if shorter."""
     shrinkage = divide(trial.slope0 - trial.slope, trial.slope0)
-    return line._replace(step=line.step / jnp.maximum(shrinkage, fraction))
+    # The margin keeps rounding from spoiling a step that is Newton's already.
+    return line._replace(
+        step=line.step / jnp.where(shrinkage > 1.01 * fraction, shrinkage, fraction)
+    )
 
 
 def slopes(line: Line, origin: Point, point: Point, box: Box | None) -> tuple[Array, Array | None]:

@@ -51,5 +51,5 @@ def test_with_the_defaults_that_jax_has_announced():
         fit = jqn.curve_fit(lambda t, a, b: a + b * t, [0, 1, 2, 3], [1.0, 3.5, 4.5, 7.0])
         print(f"{jax.grad(solve)(0.5):.2f} {fit.stderr[1]:.2f}")
     """
-    # `jax_scan3` is left off: with it, JAX 0.12.1's own `fori_loop` gives wrong results under `jit`.
+    # `jax_scan3` is off: with it, JAX 0.12.1's own `fori_loop` gives wrong results under `jit`.
     assert new_process(code, JAX_CUSTOM_JVP3="1") == "4.00 0.21\n"
