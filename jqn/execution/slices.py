@@ -15,7 +15,7 @@ from jax import Array
 
 from jqn.common.numerics import PyTree
 from jqn.execution.chunks import COPIED_ENTRIES, LONGEST_SECONDS
-from jqn.execution.plan import Plan
+from jqn.execution.plan import Plan, calls_back
 from jqn.execution.sequential import Finish, resume, run_alone
 from jqn.execution.stages import Stages
 from jqn.results.status import Status
@@ -34,7 +34,8 @@ class BriefProgram:
                 compiler_options=unoptimised,
             )
 
-        self._first = None if plan.reviews else program(plan)
+        # Beginning again would repeat the calls of a callback.
+        self._first = None if plan.reviews or calls_back(stages) else program(plan)
         self._whole = program(plan._replace(reviews=True))
 
     def __call__(self, arrays: list[Any], progress: bool) -> PyTree:

@@ -132,3 +132,9 @@ def test_advice_that_works():
         jqn.minimize(bowl, [0, 0], iterations=5)
     with pytest.raises(ValueError, match="x_batched=True"):
         jqn.curve_fit(lambda t, a: a * t, np.ones((4, 5)), np.ones((4, 5)), batched=True)
+
+
+def test_a_run_that_stalls_before_its_tolerance_reports_each_step_once():
+    seen = []
+    run = jqn.minimize(lambda x: jnp.cosh(x) + abs(x - 0.3), 2.0, gtol=1e-9, callback=seen.append)
+    assert [int(iterate.nit) for iterate in seen] == list(range(1, int(run.nit) + 1))
