@@ -1,6 +1,7 @@
 """The error bars and the goodness of a finished fit."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -175,12 +176,23 @@ def _measure(estimator: Estimator, inputs: _Inputs) -> Errors:
     if x.ndim == 1:
         return of_one({}, x, used, fixed)
     rows = {k: param for k, param in enumerate(params) if estimator.batched[k]}
-    return in_chunks(
+    return _in_chunks(
         of_one, (rows, x, used, fixed), len(x), x.size * (objective.residual_count or 0)
     )
 
 
-def in_chunks(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: Any) -> PyTree:
+def over_rows(of_one: Callable[..., Any], params: list[Array], batched: Any, *rest: Array) -> Any:
+    """`of_one(params, *rest)` for each row of a batch. `rest[0]` has the rows' parameters."""
+    own = {k: param for k, param in enumerate(params) if batched[k]}
+    entries = rest[0].size * max((math.prod(v.shape[1:]) for v in own.values()), default=0)
+
+    def with_own(own: dict[int, Array], *rest: Array) -> Any:
+        return of_one([own.get(k, param) for k, param in enumerate(params)], *rest)
+
+    return _in_chunks(with_own, (own, *rest), len(rest[0]), entries)
+
+
+def _in_chunks(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: Any) -> PyTree:
     """`vmap`, over as many rows at once as `JACOBIAN_ENTRIES` allows."""
     most = JACOBIAN_ENTRIES * (1 if jax.default_backend() == "cpu" else 2**10)
     if not isinstance(entries, int) or entries <= most:

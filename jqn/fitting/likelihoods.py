@@ -1,7 +1,6 @@
 """A negative log-likelihood of named parameters as a problem to solve, and its result as a fit."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ from jqn.derivatives.curvature import covariance_of_likelihood
 from jqn.execution.cache import call_compiled
 from jqn.execution.run import Spread, solve
 from jqn.fitting.arrays import as_float, namespace, read_numbers
-from jqn.fitting.errors import in_chunks
+from jqn.fitting.errors import over_rows
 from jqn.fitting.parameters import dtype_of_work, read_named_bounds
 from jqn.fitting.profiles import chi_squared_threshold, profile
 from jqn.inputs.arguments import pair_axes, read_args
@@ -95,11 +94,4 @@ def _covariance(
 
     if x.ndim == 1:
         return of_one(params, x, fixed)
-    rows = {k: param for k, param in enumerate(params) if batched[k]}
-    entries = x.size * max(math.prod(param.shape[1:]) for param in rows.values()) if rows else 0
-    return in_chunks(
-        lambda rows, *rest: of_one([rows.get(k, v) for k, v in enumerate(params)], *rest),
-        (rows, x, fixed),
-        len(x),
-        entries,
-    )
+    return over_rows(of_one, params, batched, x, fixed)

@@ -7,7 +7,6 @@ is the Schur complement of the whole one, so time and memory grow linearly with 
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +25,7 @@ from jqn.common.numerics import dot
 from jqn.common.settings import is_traced
 from jqn.execution.cache import call_compiled
 from jqn.execution.run import solve
-from jqn.fitting.errors import in_chunks
+from jqn.fitting.errors import over_rows
 from jqn.fitting.parameters import require_known
 from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.unknowns import read_unknowns
@@ -117,22 +116,11 @@ def _without_derivative(params: list[Array]) -> list[Array]:
     return _refusing(params) if is_traced(*params) else params
 
 
-def _over_rows(of_one: Callable[..., Any], params: list[Array], batched: Any, *rest: Array) -> Any:
-    """`of_one(params, *rest)` for each row, of which `rest[0]` has the parameters."""
-    own = {k: param for k, param in enumerate(params) if batched[k]}
-    entries = rest[0].size * max(v.size // len(v) for v in own.values())
-
-    def with_own(own: dict[int, Array], *rest: Array) -> Any:
-        return of_one([own.get(k, param) for k, param in enumerate(params)], *rest)
-
-    return in_chunks(with_own, (own, *rest), len(rest[0]), entries)
-
-
 def _is_finite_at_start(problem: Problem, rows: Batched) -> Array:
     assert problem.box is not None
     x0 = problem.box.project(problem.x0[0])
     return jnp.isfinite(
-        _over_rows(
+        over_rows(
             lambda params, x: problem.objective.value(x, params), problem.params, rows.params, x0
         )
     )
@@ -179,7 +167,7 @@ def _fit_rows(
         return point.residuals, _eliminate(point.columns, free, places, objective.value_eps)[0]
 
     free = (runs.x > box.lower) & (runs.x < box.upper)
-    residuals, columns = _over_rows(linearise, problem.params, rows.params, runs.x, free)
+    residuals, columns = over_rows(linearise, problem.params, rows.params, runs.x, free)
     status = jnp.where(finite, runs.status, np.int32(Status.NONFINITE_START))
     row_fits = _Rows(runs.x, runs.jac, runs.aux, status)
     return (
@@ -205,7 +193,7 @@ def shared_covariance(
         point: Any = objective(x, params, linearise=True)
         return _eliminate(point.columns, own, places, objective.value_eps)
 
-    columns, coefficients, inverses, unknown = _over_rows(eliminate, params, batched, x, own)
+    columns, coefficients, inverses, unknown = over_rows(eliminate, params, batched, x, own)
     moves = ~jnp.any(fixed[:, common], axis=0)
     columns = jnp.where(finite[:, None, None] & moves[None, :, None], columns, 0)
     columns = jnp.swapaxes(columns, 0, 1).reshape(len(places), -1)
