@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import serialization
 from support import STORED, close, python, rosenbrock
 
 import jqn
@@ -18,7 +19,7 @@ def load(name, release="0.1.0"):
 
 def test_each_opens_in_a_new_process():
     code = "import pickle, sys; print(len([pickle.load(open(v, 'rb')) for v in sys.argv[1:]]))"
-    assert int(python("-c", code, *sorted(STORED.glob("pickles-*/*"), reverse=True))) == 28
+    assert int(python("-c", code, *sorted(STORED.glob("pickles-*/*"), reverse=True))) == 33
 
 
 def test_results():
@@ -112,3 +113,22 @@ def test_a_result_of_0_3_goes_on(method):
     squares = jqn.SumOfSquares(lambda x: jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]]))
     assert first.history.x.shape == (4, 2)
     close(jqn.minimize(squares, first.x, method=method, state=first.state).x, 1, 1e-4)
+
+
+def test_fits_of_0_4():
+    mean, line, shared = (load(f"{kind}fit", "0.4.0") for kind in ("likelihood-", "", "shared-"))
+    close([mean.params["mean"], *mean.intervals["mean"]], [3, 2.02, 3.98], 1e-3)
+    close([line.x[1], *line.intervals["slope"]], [1.9, 0.9873, 2.8127], 1e-3)
+    close(shared.x, [[1.15, 1.9], [2.15, 1.9]], 1e-4)
+    assert load("functions", "0.4.0") == [jqn.max_likelihood, jqn.curve_fit]
+
+
+def test_a_constrained_state_of_0_4_goes_on():
+    first, disc = load("constrained", "0.4.0"), jqn.Constraint(lambda x: x @ x, upper=1.0)
+
+    def solve(state):
+        return jqn.minimize(rosenbrock, first.x, constraints=disc, state=state, keep_state=True)
+
+    rest = solve(first.state)
+    stored = serialization.from_bytes(rest.state, (STORED / "state-1-sqp.msgpack").read_bytes())
+    close([rest.x, solve(stored).x], [[0.78642, 0.61770]] * 2, 1e-4)
