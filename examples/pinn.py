@@ -21,6 +21,14 @@ def solution(x: Array) -> Array:
     return jnp.sin(jnp.pi * x) + 0.3 * jnp.sin(4 * jnp.pi * x)
 
 
+def random_layers(width: int) -> Layers:
+    shapes = itertools.pairwise((1, width, width, 1))
+    return [
+        (jax.random.normal(key, (rows, columns)) / rows**0.5, jnp.zeros(columns))
+        for key, (rows, columns) in zip(jax.random.split(jax.random.key(0), 3), shapes, strict=True)
+    ]
+
+
 def network(layers: Layers, x: Array) -> Array:
     hidden = x[None]
     for weights, bias in layers[:-1]:
@@ -62,11 +70,7 @@ def train_with_optax(layers: Layers, evaluations: int) -> tuple[Layers, Array]:
 
 def main(evaluations: int = 5000) -> None:
     jax.config.update("jax_enable_x64", True)
-    shapes = itertools.pairwise((1, 16, 16, 1))
-    layers = [
-        (jax.random.normal(key, (rows, columns)) / rows**0.5, jnp.zeros(columns))
-        for key, (rows, columns) in zip(jax.random.split(jax.random.key(0), 3), shapes, strict=True)
-    ]
+    layers = random_layers(16)
     trained = {"optax L-BFGS": train_with_optax(layers, evaluations)}
     for method in ("BFGS", "SSBFGS", "SSBroyden"):
         result = jqn.minimize(loss, layers, method=method, maxfev=evaluations)

@@ -18,12 +18,14 @@ from benchmarks.problems.curves import CURVES
 from benchmarks.problems.functions import Workload, rosenbrock, speed_workloads
 from benchmarks.report import Run, Table, with_means
 from benchmarks.solvers.peers import PEER_MAXITER, optimistix_bfgs
+from benchmarks.suites.speed import GRADIENT_GOAL
+from examples import pinn
 
 
 def measure(run: Run) -> list[Table]:
     workloads = speed_workloads()[: 1 if run.quick else None]
     found = [_times(workload, run) for workload in tqdm(workloads, desc="startup")]
-    ways = ("plain", "under jit", "under vmap")
+    ways = ("plain", "under jit", "under vmap", "plain, with gtol")
     ratios = [f"{way}: {part}" for way in ways for part in ("jqn", "optimistix", "ratio")]
     parts = [
         f"{name}: {part}"
@@ -46,7 +48,31 @@ def measure(run: Run) -> list[Table]:
             ["Call", "jqn", "Peer", "its time", "Times as long"],
             _repeated_calls(run),
         ),
+        Table(
+            "Seconds to a first answer of L-BFGS on a physics-informed network",
+            ["Weights", "jqn", "under jit", "optax", "Times as long", "under jit"],
+            [_network(4 if run.quick else 43, run)],
+        ),
     ]
+
+
+def _network(width: int, run: Run) -> list[Any]:
+    layers = jax.tree.map(lambda v: v.astype(run.dtype), pinn.random_layers(width))
+
+    def ours(layers: pinn.Layers) -> pinn.Layers:
+        return jqn.minimize(pinn.loss, layers, method="lbfgs", maxiter=1).x
+
+    def plain() -> float:
+        empty_caches()
+        return seconds(lambda: ours(layers))
+
+    def turn() -> list[float]:
+        theirs = compile_seconds(lambda layers: pinn.train_with_optax(layers, 1000)[0], layers)
+        return [plain(), sum(compile_seconds(ours, layers)), sum(theirs)]
+
+    *mine, theirs = np.min([turn() for _ in range(1 if run.quick else 2)], axis=0)
+    count = sum(v.size for v in jax.tree.leaves(layers))
+    return [count, *mine, theirs, *(taken / theirs for taken in mine)]
 
 
 def _repeated_calls(run: Run) -> list[list[Any]]:
@@ -76,8 +102,8 @@ def _times(workload: Workload, run: Run) -> tuple[list[Any], list[Any]]:
     starts = jnp.asarray(workload.starts, run.dtype)
     x0 = starts[0]
 
-    def ours(x0: Array) -> Array:
-        return jqn.minimize(workload.fun, x0).x
+    def ours(x0: Array, gtol: float | None = None) -> Array:
+        return jqn.minimize(workload.fun, x0, gtol=gtol).x
 
     def theirs(x0: Array) -> Array:
         return optimistix_bfgs(workload.fun, x0, 1e-8, PEER_MAXITER)
@@ -97,4 +123,7 @@ def _times(workload: Workload, run: Run) -> tuple[list[Any], list[Any]]:
         parts.append(np.min(turns, axis=0))
         mine, peer = parts[-1].sum(axis=1)
         row += [mine, peer, mine / peer]
+    gtol = GRADIENT_GOAL[run.dtype]
+    (mine,) = min(plain(lambda x0: ours(x0, gtol)) for _ in range(1 if run.quick else 2))
+    row += [mine, row[2], mine / row[2]]
     return row, [workload.name, *parts[1].ravel()]

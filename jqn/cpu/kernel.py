@@ -88,6 +88,12 @@ def one_kernel(fun: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(program.output), found)
 
 
+def outside_any_kernel(condition: Array) -> Array:
+    """`condition`, for a loop around kernels. XLA takes such a loop for a small one, and merges it
+    with them into one kernel, unless it holds an operation that kernels lack: here a sort."""
+    return lax.sort(jnp.stack([condition, False]))[1]
+
+
 def _true_from_all(arrays: Any) -> Array:
     """True, by a sum over all `arrays` that XLA cannot simplify.
 

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import operator
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -65,14 +66,16 @@ def forget() -> None:
         _ENTRIES.clear()
 
 
-def call_compiled(work: Callable[..., T], *inputs: Any) -> T:
+def call_compiled(
+    work: Callable[..., T], *inputs: Any, call: Callable[..., Any] = operator.call
+) -> T:
     """`work(*inputs)` under `jit`. All in `inputs` but arrays and floats is compiled in."""
     static, arrays = partition(inputs)
 
     def build() -> Any:
         return jax.jit(lambda arrays: work(*static.fill(arrays)))
 
-    return remember(static, arrays, work, build)(arrays)
+    return call(remember(static, arrays, work, build), arrays)
 
 
 def _objectives_in(static: StaticPart) -> list[Objective]:

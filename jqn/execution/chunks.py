@@ -15,41 +15,40 @@ import jax
 import numpy as np
 
 from jqn.common.numerics import PyTree
-from jqn.common.unstable import enable_x64
+from jqn.execution.host import (
+    LONGEST_SECONDS,
+    SHORTEST_SECONDS,
+    Work,
+    in_background,
+    is_unfinished,
+    passed_once,
+)
+from jqn.execution.memory import bytes_of
 from jqn.execution.plan import Plan
+from jqn.execution.pool import run_many
 from jqn.results.bars import draw_batch
 
-# A chunk should take long beside a call from Python, and short beside a person's patience.
-SHORTEST_SECONDS, LONGEST_SECONDS = 2e-3, 0.1
-# A call copies this many entries in less time than `device_put` takes to start.
-COPIED_ENTRIES = 2**14
-
-# A thread is started only when none is idle, and then serves every later call.
-_THREADS = concurrent.futures.ThreadPoolExecutor(1024, "jqn")
+# The size of a chunk's buffer of results, which is zeroed on every call.
+CHUNK_BYTES = 2**20
 
 
-def in_background(work: Callable[[], Any]) -> concurrent.futures.Future[Any]:
-    """`work()` on another thread; or on this one, once the main thread has ended."""
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+def chunk_program(work: Work) -> "ChunkProgram":
+    stages, plan, finish, grid, *_ = work
+    rows = CHUNK_BYTES // bytes_of(stages.conclude.program.output)
+    capacity = min(grid.count, max(rows, 4 * plan.lanes))
 
-    def with_settings() -> Any:
-        # A thread has none of the settings that its caller made by `with`.
-        with enable_x64(x64):
-            return work()
+    def run_chunk(arrays: list[jax.Array], *chunk: Any) -> PyTree:
+        return run_many(stages, plan, finish, grid, arrays, chunk, capacity)
 
-    try:
-        return _THREADS.submit(with_settings)
-    except RuntimeError:
-        future: concurrent.futures.Future[Any] = concurrent.futures.Future()
-        future.set_result(work())
-        return future
+    compiling = work.compiled(run_chunk, np.int32(0), np.int32(0))
+    return ChunkProgram(compiling.result, plan, grid.count, capacity)
 
 
 @dataclasses.dataclass
 class ChunkProgram:
-    """`call(arrays, first, length)` gives `capacity` rows, of which `length` are results."""
+    """`compiled()(arrays, first, length)` gives `capacity` rows, of which `length` are results."""
 
-    call: Callable[..., PyTree]
+    compiled: Callable[[], Callable[..., PyTree]]
     plan: Plan
     count: int
     capacity: int
@@ -62,19 +61,15 @@ class ChunkProgram:
         at_once = self.capacity == self.count and (quick or self.count <= 1)
         if at_once and not (progress and self.count):
             return self.run_chunk(arrays, 0, self.count)
-        arrays = [jax.device_put(v) if _is_costly_to_pass(v) else v for v in arrays]
-        return _Job(self, arrays, progress).run()
+        return _Job(self, passed_once(arrays), progress).run()
 
     def run_chunk(self, arrays: list[Any], first: int, length: int) -> PyTree:
+        call = self.compiled()
         began = time.perf_counter()
-        rows = self.call(arrays, np.int32(first), np.int32(length))
+        rows = call(arrays, np.int32(first), np.int32(length))
         jax.tree.leaves(rows)[0].block_until_ready()
         self.seconds = (time.perf_counter() - began) / max(length, 1)
         return rows
-
-
-def _is_costly_to_pass(array: Any) -> bool:
-    return isinstance(array, np.ndarray) and array.size > COPIED_ENTRIES
 
 
 def _is_key(array: jax.Array) -> bool:
@@ -121,10 +116,12 @@ class _Job:
         with self.lock:
             if self.sample is None:
                 self.sample = found
-                self.results = [np.empty((count, *v.shape[1:]), v.dtype) for v in rows]
+                self.results = [np.zeros((count, *v.shape[1:]), v.dtype) for v in rows]
             for kept, new in zip(self.results, rows, strict=True):
                 kept[first : first + length] = new[:length]
             self.done += length
+            if not self.program.plan.reviews and is_unfinished(found):
+                self.handed_out = count
             if self.progress:
                 draw_batch(self.done, count)
 
@@ -139,10 +136,14 @@ class _Job:
             if seconds := program.seconds:
                 # Less than an equal part of what is left, so that the threads end together.
                 length = max(left / (1.5 * workers), SHORTEST_SECONDS / seconds)
-                length = min(length, LONGEST_SECONDS / seconds, program.count / workers)
+                # Until a chunk is done, the pace is an earlier call's, which may be far quicker.
+                longest = LONGEST_SECONDS if self.done else 2 * SHORTEST_SECONDS
+                length = min(length, longest / seconds, program.count / workers)
             if lanes > 1:
-                # A pool idles while its last runs end, so it needs several for each lane.
-                length = max(length, min(4 * lanes, program.count / workers))
+                # A pool idles while its last runs end, so it needs several for each lane, unless
+                # they would take over a second.
+                several = np.clip(1 / seconds, lanes, 4 * lanes) if seconds else lanes
+                length = max(length, min(several, program.count / workers))
             taken = min(int(np.ceil(length)), left, program.capacity)
             self.handed_out += taken
         return first, taken

@@ -20,7 +20,7 @@ class Machine(NamedTuple):
     # Whether XLA may be asked for single kernels. Not if it may split the program over devices,
     # nor if the program is exported, to be compiled by who knows which XLA.
     kernels: bool = False
-    eager: bool = False  # whether jqn compiles the program itself, outside any `jit`
+    brief: bool = False  # whether jqn compiles the program itself, for a run of few iterations
     memory: float = math.inf  # in bytes; an accelerator refuses too much by itself
 
 

@@ -50,6 +50,9 @@ class Plan(NamedTuple):
     workers: int = 1  # threads, each with its own lanes
     optimise: bool = True  # whether to spend time on the machine code
     reviews: bool = True  # if not, a run is left where it first stalls
+    # Whether a lone run's descent and check are a kernel each, which then compile side by side.
+    # That adds some microseconds to the run, which would double a tiny one.
+    apart: bool = False
 
     def whole(self, loop: Callable[..., Any], *inputs: Any) -> Any:
         """`loop(*inputs)`, as one kernel if that is the plan."""
@@ -75,8 +78,9 @@ def choose_plan(
     shared_matmul = _multiplies_by_a_large_matrix(stages.evaluate.program.jaxpr, shared or [])
     kernel, fused = _largest_kernel(stages, machine, whole=not shared_matmul)
     if count is None:
-        tiny = machine.eager and kernel is Kernel.RUN and _is_tiny(stages)
-        return Plan(kernel, 1, optimise=not tiny), fused
+        tiny = kernel is Kernel.RUN and _is_tiny(stages)
+        apart = kernel is Kernel.RUN and not tiny
+        return Plan(kernel, 1, optimise=not (tiny and machine.brief), apart=apart), fused
     # Devices that two threads send work to in different orders wait on each other.
     workers = 1 if calls_back(stages) or stages.names_devices else min(machine.cores, most)
     if kernel is Kernel.RUN or not _gains_side_by_side(stages, shared_matmul):

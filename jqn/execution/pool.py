@@ -79,10 +79,10 @@ class _Runs(NamedTuple):
             lanes = pool.lanes._replace(
                 descent=self._descend(batched, pool.lanes.descent, stragglers)
             )
-            lanes = jax.vmap(select)(
-                pool.rows < count, self._each(self.stages.review)(batched, lanes), lanes
-            )
-            ended = ~lanes.descent.running & (pool.rows < count)
+            if self.plan.reviews:
+                reviewed = self._each(self.stages.review)(batched, lanes)
+                lanes = jax.vmap(select)(pool.rows < count, reviewed, lanes)
+            ended = ~lanes.descent.descending & (pool.rows < count)
             targets = jnp.where(ended, pool.rows, capacity)
             results = jax.tree.map(
                 lambda kept, new: kept.at[targets].set(new, mode="drop"),

@@ -1,11 +1,11 @@
 """Run a problem: at once if the call is outside every transformation, or as part of one."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
@@ -13,14 +13,14 @@ from jqn.common.settings import JaxSettings, is_traced, jax_settings
 from jqn.derivatives.solutions import differentiable
 from jqn.derivatives.unrolled import run_unrolled
 from jqn.execution.cache import remember
-from jqn.execution.chunks import ChunkProgram
+from jqn.execution.chunks import chunk_program
 from jqn.execution.deferred import run_deferred
+from jqn.execution.host import CheckOnDemand, Work
+from jqn.execution.lone import SlicedProgram, brief_program
 from jqn.execution.machine import Machine, count_cores, host_memory
-from jqn.execution.memory import bytes_of, require_room
-from jqn.execution.plan import choose_plan
-from jqn.execution.pool import run_many
+from jqn.execution.memory import require_room
+from jqn.execution.plan import calls_back, choose_plan
 from jqn.execution.sequential import Grid
-from jqn.execution.slices import BriefProgram, SlicedProgram
 from jqn.execution.stages import Stages, trace_stages
 from jqn.execution.watching import batch_bar, ticket_for
 from jqn.inputs.options import Options
@@ -28,10 +28,10 @@ from jqn.inputs.static import StaticPart, partition, shape_of
 from jqn.objective.problem import Batched, Problem, as_user_pytrees, in_leaves
 from jqn.results.result import Result
 
-# The size of a chunk's buffer of results, which is zeroed on every call.
-CHUNK_BYTES = 2**20
 # A tiny problem takes this many iterations in well under a second, and so needs no slices.
 BRIEF_ITERATIONS = 30_000
+
+Meanwhile = Callable[[Result], Any] | None
 
 
 class Spread(NamedTuple):
@@ -42,8 +42,16 @@ class Spread(NamedTuple):
     lanes: int | None = None
 
 
-def solve(problem: Problem, batched: Batched, spread: Spread = Spread()) -> Result:  # noqa: B008
-    """The result for `problem`, which is a lone run unless `x0` is `batched`."""
+def solve(
+    problem: Problem,
+    batched: Batched,
+    spread: Spread = Spread(),  # noqa: B008
+    meanwhile: Meanwhile = None,
+) -> Result:
+    """The result for `problem`, which is a lone run unless `x0` is `batched`.
+
+    While the run compiles on other threads, `meanwhile` is called with a result of placeholders.
+    """
     config: Any = jax.config
     if config.jax_disable_jit:
         # The objective has been traced by now, so no code of the user's is left to step through.
@@ -59,7 +67,7 @@ def solve(problem: Problem, batched: Batched, spread: Spread = Spread()) -> Resu
             return jax.block_until_ready(solve(problem, batched, spread))
     rows = batched.of_arrays(problem, len(arrays))
     if eager and spread.mesh is None and not options.unroll and _on_one_cpu(arrays, settings):
-        result = _Call(static, rows, spread).run_now(arrays, settings, options)
+        result = _Call(static, rows, spread).run_now(arrays, settings, options, meanwhile)
     else:
         call = _Call(static, rows, spread._replace(workers=None))
         result = remember(static, arrays, call[1:], lambda: jax.jit(call.traced))(arrays)
@@ -83,7 +91,9 @@ class _Call(NamedTuple):
     batched: tuple[bool, ...]
     spread: Spread
 
-    def run_now(self, arrays: list[Any], settings: JaxSettings, options: Options) -> Result:
+    def run_now(
+        self, arrays: list[Any], settings: JaxSettings, options: Options, meanwhile: Meanwhile
+    ) -> Result:
         """Plan, compile and run on the CPU, where a batch can have threads."""
         cores = min(count_cores(), self.spread.workers or 2**30) if self.batched[0] else 1
         few_iterations = bool(options.solver["maxiter"] <= BRIEF_ITERATIONS)
@@ -95,32 +105,35 @@ class _Call(NamedTuple):
             settings.witness.sharding,
             settings.number,
         )
-        program = remember(
-            self.static, arrays, use, lambda: self._compile(arrays, cores, few_iterations)
-        )
-        return program(arrays, options.progress)
+        build = functools.partial(self._compile, arrays, cores, few_iterations, meanwhile)
+        return remember(self.static, arrays, use, build)(arrays, options.progress)
 
-    def _compile(self, arrays: list[Any], cores: int, few_iterations: bool) -> Any:
+    def _compile(
+        self, arrays: list[Any], cores: int, few_iterations: bool, meanwhile: Meanwhile
+    ) -> Any:
         stages, closed_over, grid = self._stages(arrays)
         require_room(stages, None, grid.count, host_memory())
-        machine = Machine("cpu", cores, kernels=True, eager=True)
-        shared = grid.shared([*map(shape_of, (*arrays, *closed_over))])
+        machine = Machine("cpu", cores, kernels=True, brief=few_iterations)
+        types = list(map(shape_of, arrays))
+        shared = grid.shared([*types, *map(shape_of, closed_over)])
         plan, stages = choose_plan(stages, machine, grid.count, shared, self.spread.lanes)
-        problem = self.static.fill(arrays)
+        problem = self.static.fill(types)
         finish = functools.partial(in_leaves, problem.objective)
-        # A tiny problem with few iterations is one unoptimised call. Any other goes in slices.
-        if grid.count is None:
-            brief = few_iterations and not plan.optimise
-            plan = plan._replace(reviews=not problem.options.has_tolerance)
-            return (BriefProgram if brief else SlicedProgram)(stages, plan, finish, closed_over)
-        row_bytes = bytes_of(stages.conclude.program.output)
-        capacity = min(grid.count, max(CHUNK_BYTES // row_bytes, 4 * plan.lanes))
-
-        def run_chunk(arrays: list[Array], *chunk: Any) -> Result:
-            return run_many(stages, plan, finish, grid, [*arrays, *closed_over], chunk, capacity)
-
-        compiled = jax.jit(run_chunk).lower(arrays, np.int32(0), np.int32(0)).compile()
-        return ChunkProgram(compiled, plan, grid.count, capacity)
+        work = Work(stages, plan, finish, grid, types, closed_over)
+        whole_runs: Any = chunk_program if grid.shape else brief_program
+        may_skip_check = problem.options.has_tolerance and problem.options.solver["verify"]
+        # In float32, some run of a batch will often stall short of its tolerance.
+        may_skip_check &= not grid.shape or problem.objective.layout.dtype.itemsize == 8
+        if not grid.shape and plan.optimise:
+            program: Any = SlicedProgram(work.with_reviews(not problem.options.has_tolerance))
+        # To begin again would repeat the calls of a callback.
+        elif may_skip_check and not calls_back(stages):
+            program = CheckOnDemand(whole_runs, work)
+        else:
+            program = whole_runs(work)
+        if meanwhile is not None:
+            meanwhile(as_user_pytrees(problem.objective.layout, work.placeholder_result()))
+        return program
 
     def traced(self, arrays: list[Array]) -> Result:
         """The result with its derivatives, as part of a larger program."""

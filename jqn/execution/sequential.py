@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jqn.common.linalg import row_of, with_row
 from jqn.common.numerics import PyTree, in_any_lane, zeros_of
-from jqn.cpu.kernel import one_kernel
+from jqn.cpu.kernel import one_kernel, outside_any_kernel
 from jqn.execution.plan import Kernel, Plan
 from jqn.execution.stages import Stages
 from jqn.results.result import Result
@@ -53,7 +53,8 @@ class Grid(NamedTuple):
 
 
 def run_alone(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array]) -> PyTree:
-    return plan.whole(lambda v: _run(stages, plan, finish, v, stages.start(v)), arrays)
+    run = functools.partial(_run, stages, plan, finish)
+    return run(arrays) if plan.apart else plan.whole(run, arrays)
 
 
 def run_in_turn(
@@ -72,8 +73,7 @@ def run_in_turn(
 
     def run_all(arrays: list[Array], first: Array, length: Array, blank: PyTree) -> PyTree:
         def run_next(row: Array, kept: PyTree) -> PyTree:
-            taken = grid.take(arrays, first + row)
-            found = _run(stages, plan, finish, taken, stages.start(taken))
+            found = _run(stages, plan, finish, grid.take(arrays, first + row))
             return jax.tree.map(lambda rows, new: with_row(rows, row, new), kept, found)
 
         return lax.fori_loop(jnp.int32(0), length, run_next, blank)
@@ -81,17 +81,34 @@ def run_in_turn(
     return plan.whole(run_all, arrays, *chunk, zeros_of(results))
 
 
-def _run(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array], run: Run) -> PyTree:
-    return finish(stages.conclude(arrays, resume(stages, plan, arrays, run)))
+def _run(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array]) -> PyTree:
+    """Descend and review until the run ends."""
+
+    def call(work: Callable[..., Any], *inputs: Any) -> Any:
+        return one_kernel(work, *inputs) if plan.apart else work(*inputs)
+
+    def one_round(run: Run) -> Run:
+        state = call(functools.partial(descend, stages, plan), arrays, run.descent)
+        run = run._replace(descent=state)
+        return call(stages.review, arrays, run) if plan.reviews else run
+
+    def goes_on(run: Run) -> Array:
+        running = in_any_lane(run.descent.running)
+        return outside_any_kernel(running) if plan.apart else running
+
+    run = stages.start(arrays)
+    run = lax.while_loop(goes_on, one_round, run) if plan.reviews else one_round(run)
+    return call(lambda *inputs: finish(stages.conclude(*inputs)), arrays, run)
 
 
-def resume(
-    stages: Stages, plan: Plan, arrays: list[Array], run: Run, until: Array | None = None
-) -> Run:
-    """Descend and review until the run ends, or its count of evaluations reaches `until`."""
+def descend(
+    stages: Stages, plan: Plan, arrays: list[Array], state: Descent, until: Array | None = None
+) -> Descent:
+    """Descend until the run stalls or ends, or its count of evaluations reaches `until`."""
 
-    def wanted(holds: Array, state: Descent) -> Array:
-        return in_any_lane(holds if until is None else holds & (state.nfev < until))
+    def goes_on(state: Descent) -> Array:
+        in_time = True if until is None else state.nfev < until
+        return in_any_lane(state.descending & in_time)
 
     def one_pass(state: Descent) -> Descent:
         if plan.kernel is Kernel.RUN:
@@ -101,14 +118,4 @@ def resume(
         fuse = plan.kernel is Kernel.SOLVER
         return one_kernel(stages.advance, *inputs) if fuse else stages.advance(*inputs)
 
-    def descend(run: Run) -> Run:
-        state = lax.while_loop(lambda state: wanted(state.descending, state), one_pass, run.descent)
-        return run._replace(descent=state)
-
-    if not plan.reviews:
-        return descend(run)
-    return lax.while_loop(
-        lambda run: wanted(run.descent.running, run.descent),
-        lambda run: stages.review(arrays, descend(run)),
-        run,
-    )
+    return lax.while_loop(goes_on, one_pass, state)

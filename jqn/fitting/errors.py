@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -41,12 +42,22 @@ class _Inputs(NamedTuple):
 
 
 def assess(
-    estimator: Estimator, params: list[Array], result: Result, data: Data, bounds: Any, f_scale: Any
+    estimator: Estimator,
+    params: list[Array],
+    data: Data,
+    bounds: Any,
+    f_scale: Any,
+    result: Result,
+    call: Callable[..., Any] = operator.call,
 ) -> tuple[Array, Statistics]:
-    """The covariance and the statistics. `result.aux` has the residuals, `y − model`."""
+    """The covariance and the statistics. `result.aux` has the residuals, `y − model`.
+
+    `call(jitted, *inputs)` runs each program, or only compiles it.
+    """
     model = estimator.model
     unscaled = result.hess_inv if estimator.from_solver else None
-    cov, statistics, used, in_range = _summarise(
+    cov, statistics, used, in_range = call(
+        _summarise,
         (result.x, result.fun, result.aux, unscaled),
         (data.y, data.sigma, data.omitted, bounds),
         residual_count=model.objective.residual_count,
@@ -56,7 +67,7 @@ def assess(
     known = Errors(cov, statistics.stderr, statistics.chisqr)
     if not is_traced(statistics.chisqr):
         if unscaled is None or not in_range:
-            known = call_compiled(_measure, estimator, inputs)
+            known = call_compiled(_measure, estimator, inputs, call=call)
     else:
         constant = lax.stop_gradient(inputs)
         if unscaled is None:

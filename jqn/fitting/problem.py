@@ -1,6 +1,7 @@
 """The arguments of `curve_fit` as a problem to solve, and its result as a `Fit`."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 
 from jqn.derivatives.regression import ErrorModel
 from jqn.execution.cache import call_compiled
+from jqn.execution.host import compile_only
 from jqn.execution.run import Spread, solve
 from jqn.fitting.arrays import Masked, namespace
 from jqn.fitting.data import Data, DataOptions, read_data, read_xdata, read_ydata, values_of
@@ -112,10 +114,6 @@ def fit_curve(
         box=None if bounds is None else Box(*bounds)
     )
     rows, failed = rows._replace(box=batched_bounds), None
-    if shared:
-        result, failed = solve_shared(problem, rows, shared, options)
-    else:
-        result = solve(problem, rows, spread)
 
     counts = likelihood.name == "poisson"
     objective, params, batched = problem.objective, problem.params, rows.params
@@ -131,6 +129,7 @@ def fit_curve(
     )
     error_model = ErrorModel(objective, likelihood.loss, counts or bool(likelihood.absolute_sigma))
     if shared:
+        result, failed = solve_shared(problem, rows, shared, options)
         held = jnp.broadcast_to(bounds is not None and bounds.lower == bounds.upper, result.x.shape)
         unscaled = call_compiled(
             shared_covariance, objective, batched, shared, params, result.x, held
@@ -141,7 +140,11 @@ def fit_curve(
         )
     else:
         estimator = Estimator(error_model, batched, from_solver)
-        cov, statistics = assess(estimator, params, result, curve.data, bounds, likelihood.f_scale)
+        errors = functools.partial(
+            assess, estimator, params, curve.data, bounds, likelihood.f_scale
+        )
+        result = solve(problem, rows, spread, functools.partial(errors, call=compile_only))
+        cov, statistics = errors(result)
     profiles = None
     if level is not None:
         threshold: Any = chi_squared_threshold(level)

@@ -3,6 +3,8 @@
 import enum
 from typing import Any
 
+import jax
+
 
 class Status(enum.IntEnum):
     """Why a run ended. The codes from 0 to 9 are kept for ways to converge.
@@ -38,7 +40,15 @@ class Status(enum.IntEnum):
 
 def is_success(status: Any) -> Any:
     """Whether each code in `status` is a way to converge."""
+    return (_converged_at_once if isinstance(status, jax.Array) else _converged)(status)
+
+
+def _converged(status: Any) -> Any:
     return (status >= 0) & (status < int(Status.MAXITER))
+
+
+# Outside `jit`, each operation would be compiled on its own.
+_converged_at_once = jax.jit(_converged)
 
 
 _MESSAGES = {

@@ -88,3 +88,15 @@ def test_xla_really_makes_one_kernel(call, tmp_path):
         new_process(code, XLA_FLAGS=flags, JQN_SINGLE_KERNEL=allowed)
         objects.append(len(list((tmp_path / allowed).glob("*.o"))))
     assert 0 < objects[0] <= 4 < objects[1]
+
+
+@pytest.mark.usefixtures("single_kernels")
+def test_xla_keeps_a_descent_and_its_check_apart(tmp_path):
+    """Merged into one kernel, they would compile on one thread."""
+    solve = "lambda x: jqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x).x"
+    new_process(
+        f"jax.jit({solve}).lower(np.zeros(64)).compile()", XLA_FLAGS=f"--xla_dump_to={tmp_path}"
+    )
+    sizes = sorted(path.stat().st_size for path in tmp_path.glob("*.o"))
+    assert sizes[-1] < 4 * sizes[-2]
+    assert len(sizes) < 16

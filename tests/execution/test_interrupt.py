@@ -1,4 +1,4 @@
-"""Ctrl-C during a lone solve."""
+"""Ctrl-C during a solve."""
 
 import os
 import signal
@@ -6,8 +6,12 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, rosenbrock
+
+import jqn
+from jqn.execution.chunks import ChunkProgram
 
 # The second solve would take many minutes, and the third would wait for it if it went on.
 PROGRAM = """
@@ -45,3 +49,19 @@ def test_the_work_stops_and_the_next_call_runs(progress):
         assert child.communicate(timeout=60)[0] == "then 2\n"
     finally:
         child.kill()
+
+
+def test_a_quick_call_does_not_make_the_next_one_deaf(monkeypatch):
+    """The threads of an interrupted batch end with their chunks, so the first must be short."""
+    disc, starts = jqn.Constraint(lambda x: x @ x, upper=1.0), np.zeros((4000, 2))
+    jqn.minimize_batch(rosenbrock, starts, constraints=disc, maxiter=0)
+    lengths, run_chunk = [], ChunkProgram.run_chunk
+
+    def noting(program, arrays, first, length):
+        lengths.append(length)
+        return run_chunk(program, arrays, first, length)
+
+    monkeypatch.setattr(ChunkProgram, "run_chunk", noting)
+    monkeypatch.setattr(ChunkProgram, "seconds", property(lambda _: 1e-4, lambda *_: None))
+    assert np.all(jqn.minimize_batch(rosenbrock, starts, constraints=disc).success)
+    assert lengths[0] <= 50 < max(lengths)

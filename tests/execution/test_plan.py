@@ -23,7 +23,7 @@ from jqn.inputs.static import partition, shape_of
 from jqn.inputs.unknowns import read_unknowns
 from jqn.objective.problem import read_problem
 
-CPU, GPU = Machine("cpu", cores=4, kernels=True, eager=True), Machine("accelerator")
+CPU, GPU = Machine("cpu", cores=4, kernels=True, brief=True), Machine("accelerator")
 STARTS = np.random.default_rng(0).uniform(-2, 2, (300, 3))
 
 
@@ -119,7 +119,7 @@ def chunks_of(work, count):
         work(first, length)
         return jnp.asarray(first + np.arange(count))
 
-    return chunks.ChunkProgram(call, Plan(Kernel.NONE, lanes=1, workers=2), count, count)
+    return chunks.ChunkProgram(lambda: call, Plan(Kernel.NONE, lanes=1, workers=2), count, count)
 
 
 def test_a_slow_chunk_leaves_the_rest_to_the_other_thread():

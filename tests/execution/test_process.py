@@ -9,6 +9,7 @@ import pytest
 from support import bowl, close, forget_programs, new_process, rosenbrock
 
 import jqn
+from jqn.execution.run import solve
 
 
 def test_a_derivative_rule_that_closes_over_data():
@@ -68,16 +69,38 @@ def test_threads_share_one_compilation(compilations):
     assert counts[2] < 2 * counts[1]
 
 
-def test_a_tolerance_spares_the_check_until_a_run_stalls(compilations):
-    def solve(kink):
-        return int(
-            jqn.minimize(lambda x: jnp.cosh(x - 0.3) + kink * abs(x - 0.3), 2.0, gtol=1e-4).status
-        )
+@pytest.mark.parametrize(
+    ("call", "shape"),
+    [(jqn.minimize, 1), (jqn.minimize, 70), (jqn.minimize_batch, (9, 1))],
+    ids=["one call", "slices", "chunks"],
+)
+def test_a_tolerance_spares_the_check_until_a_run_stalls(call, shape, compilations):
+    def loss(x, kink):
+        return jnp.sum(jnp.cosh(x - 0.3) + kink * abs(x - 0.3))
 
-    assert solve(0.0) == jqn.Status.GTOL
+    def solve(kink):
+        return jax.device_get(call(loss, np.full(shape, 2.0), kink, gtol=1e-4))
+
+    first = solve(0.0)
+    assert np.all(first.status == jqn.Status.GTOL)
     compilations.clear()
-    assert solve(1.0) != jqn.Status.GTOL
+    assert np.all(solve(1.0).status > jqn.Status.GTOL)
     assert len(compilations) == 1
+    close(solve(0.0).x, first.x, 1e-14)
+
+
+@pytest.mark.parametrize("loss", ["linear", "huber"])
+def test_error_bars_compile_beside_the_solve(loss, compilations, monkeypatch):
+    def then_clear(*inputs):
+        result = solve(*inputs)
+        compilations.clear()
+        return result
+
+    forget_programs()
+    monkeypatch.setattr("jqn.fitting.problem.solve", then_clear)
+    fit = jqn.curve_fit(lambda t, a: a * t, [1.0, 2, 3], [2.0, 4.1, 5.9], loss=loss)
+    assert not compilations
+    close(fit.x, 27.9 / 14)
 
 
 @pytest.mark.long
