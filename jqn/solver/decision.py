@@ -10,7 +10,14 @@ from jax import Array, lax
 from jqn.common.numerics import ZERO, T, dot, max_norm, norm, select
 from jqn.results.status import Status
 from jqn.solver.box import Box
-from jqn.solver.constants import CHECK_EVERY, DIVERGENCE, IMMATERIAL, PATIENCE, TAIL_DEPTH
+from jqn.solver.constants import (
+    CHECK_EVERY,
+    DIVERGENCE,
+    EARLY_STALL,
+    IMMATERIAL,
+    PATIENCE,
+    TAIL_DEPTH,
+)
 from jqn.solver.parts import Descent, Point, Solver
 from jqn.solver.rounding import relative_step
 from jqn.solver.verification import Findings, QuadraticModel
@@ -88,7 +95,7 @@ def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> 
         fell, (jnp.minimum(new.value, after.last_low), ZERO), (after.last_low, after.idle + 1)
     )
     # The predicted decrease must be small too: where |x| is huge, a short step can lower f much.
-    near = solver.precision.near if solver.by_default else solver.precision.eps
+    near = _stalling_step(solver, after)
     short = relative_step(line.direction, new.x, after.extent) <= near
     small_decrease = -line.slope0 <= near * jnp.abs(after.first_value - new.value) + noise
     stalled = (moved & short & small_decrease) | ~(line.slope0 < 0) | (idle >= PATIENCE)
@@ -114,6 +121,14 @@ def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> 
         stalled=stalled,
         status=first_status(tests),
     )
+
+
+def _stalling_step(solver: Solver, state: Descent) -> Any:
+    """The relative step at which a descent stalls."""
+    if solver.stalls_early(state.point.x.size):
+        is_first = state.first_value == state.start_value
+        return jnp.where(is_first, EARLY_STALL, solver.precision.negligible)
+    return solver.precision.near if solver.by_default else solver.precision.eps
 
 
 def diverges(point: Any, radius: Array) -> Array:

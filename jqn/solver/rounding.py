@@ -20,6 +20,7 @@ class Precision(NamedTuple):
 
     x_eps: float
     value_eps: float
+    least_near: float = 1e-6  # `near`, unless rounding makes that larger
 
     @property
     def eps(self) -> float:
@@ -29,7 +30,7 @@ class Precision(NamedTuple):
     @property
     def near(self) -> float:
         """From within this relative step, one Newton step finishes a run."""
-        return max(1e-6, self.eps**0.5 / 3)
+        return max(self.least_near, self.eps**0.5 / 3)
 
     @property
     def negligible(self) -> float:
