@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqn.common.lapack import one_at_a_time
-from jqn.common.numerics import T, divide, dot, root, when
+from jqn.common.numerics import T, divide, dot, epsilon, root, when
 
 # Columns of unit length that differ by less than this many rounding units are one column.
 ROUNDING_UNITS = 32
@@ -111,12 +111,19 @@ def inverse_root(columns: Array, units: Array, damping: Any, extra: Array | None
 def _inverse_root_by_lapack(
     columns: Array, units: Array, damping: Any, extra: Array | None
 ) -> Array:
-    """The same from one QR factorisation. `extra` is left out whole if it would all but cancel."""
-    identity = jnp.eye(len(columns), dtype=columns.dtype)
-    stacked = jnp.concatenate([units[:, None] * columns, jnp.sqrt(damping) * identity], axis=1)
-    W = jax.scipy.linalg.solve_triangular(
-        jnp.linalg.qr(stacked.T, mode="r").T, identity, lower=True
-    )
+    """The same by blocked factorisations. `extra` is left out whole if it would all but cancel."""
+    identity, A = jnp.eye(len(columns), dtype=columns.dtype), units[:, None] * columns
+
+    def inverse(lower: Array) -> Array:
+        return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
+
+    def by_qr() -> Array:
+        stacked = jnp.concatenate([A, jnp.sqrt(damping) * identity], axis=1)
+        return inverse(jnp.linalg.qr(stacked.T, mode="r").T)
+
+    # Cholesky is several times as fast as QR. It will do if it keeps half of the digits.
+    W = inverse(jnp.linalg.cholesky(dot(A, A.T) + damping * identity))
+    W = when(~(jnp.max(jnp.sum(W**2, axis=0)) < epsilon(W) ** -0.5), by_qr, W)
     if extra is None:
         return W
 

@@ -17,6 +17,8 @@ T = TypeVar("T")
 # A count of 0 and a false flag that take no time to trace.
 ZERO: Any = np.int32(0)
 FALSE: Any = np.False_
+# An array of this many entries fits a CPU's cache. An accelerator gets far more.
+CHUNK_ENTRIES = 2**16
 
 
 def epsilon(x: Array) -> float:
@@ -88,6 +90,18 @@ def select(condition: ArrayLike, a: T, b: T) -> T:
 
 def zeros_of(shapes: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def in_chunks(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: Any) -> PyTree:
+    """`vmap` over `count` rows, whose arrays have `entries` in all, in chunks that fit a cache."""
+    most = CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else 2**10)
+    if not isinstance(entries, int) or entries <= most:
+        return jax.vmap(of_one)(*rows)
+    # Equal chunks, so that they share one program.
+    chunks = min(-(-entries // most), count)
+    picks = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
+    found = lax.map(lambda k: jax.vmap(of_one)(*jax.tree.map(lambda v: v[k], rows)), picks)
+    return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], found)
 
 
 def set_row(rows: Array, index: Array, new: Array, condition: Array) -> Array:

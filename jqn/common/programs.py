@@ -79,6 +79,16 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(getattr(inner, "jaxpr", inner))
 
 
+def arrays_made(jaxpr: Jaxpr) -> list[Any]:
+    """The types of the arrays that a program makes, but for those of a symbolic size."""
+    avals = (variable.aval for equation in equations(jaxpr) for variable in equation.outvars)
+    return [aval for aval in avals if isinstance(getattr(aval, "size", None), int)]
+
+
+def entries_made(jaxpr: Jaxpr) -> list[int]:
+    return [aval.size for aval in arrays_made(jaxpr)]
+
+
 def _programs_in(values: Iterable[Any]) -> Iterator[Any]:
     for value in values:
         if is_program(value):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jqn.common.lapack import all_at_once, factorises
-from jqn.common.programs import Rewrite, equations, types_of
+from jqn.common.programs import Rewrite, arrays_made, entries_made, equations, types_of
 from jqn.common.unstable import Jaxpr
 from jqn.cpu.kernel import MAX_ENTRIES, fits_one_kernel, kernels_allowed, one_kernel
 from jqn.cpu.substitutes import substitute, substitute_compactly
@@ -50,8 +50,8 @@ class Plan(NamedTuple):
     workers: int = 1  # threads, each with its own lanes
     optimise: bool = True  # whether to spend time on the machine code
     reviews: bool = True  # if not, a run is left where it first stalls
-    # Whether a lone run's descent and check are a kernel each, which then compile side by side.
-    # That adds some microseconds to the run, which would double a tiny one.
+    # Whether XLA is kept from making a lone run one kernel. Its descent and its check then compile
+    # side by side, and long arrays get XLA's threads. That adds microseconds, doubling a tiny run.
     apart: bool = False
 
     def whole(self, loop: Callable[..., Any], *inputs: Any) -> Any:
@@ -79,7 +79,8 @@ def choose_plan(
     kernel, fused = _largest_kernel(stages, machine, whole=not shared_matmul)
     if count is None:
         tiny = kernel is Kernel.RUN and _is_tiny(stages)
-        apart = kernel is Kernel.RUN and not tiny
+        long = max(entries_made(stages.advance.program.jaxpr)) > MAX_ENTRIES
+        apart = not tiny if kernel is Kernel.RUN else long
         return Plan(kernel, 1, optimise=not (tiny and machine.brief), apart=apart), fused
     # Devices that two threads send work to in different orders wait on each other.
     workers = 1 if calls_back(stages) or stages.names_devices else min(machine.cores, most)
@@ -123,19 +124,10 @@ def _gains_side_by_side(stages: Stages, shared_matmul: bool) -> bool:
     """Whether `vmap` over the runs is faster than taking them in turn. It is not if a run factors a
     matrix, or if its arrays are long already, unless they come from a large shared matrix."""
     long = (
-        max(_entries(stages.evaluate.program.jaxpr), default=0) > MAX_ENTRIES and not shared_matmul
+        max(entries_made(stages.evaluate.program.jaxpr), default=0) > MAX_ENTRIES
+        and not shared_matmul
     )
     return not long and not any(factorises(program.jaxpr) for program in stages.programs)
-
-
-def _results(jaxpr: Jaxpr) -> list[Any]:
-    """The types of the arrays that a program makes, but for those of a symbolic size."""
-    avals = (variable.aval for equation in equations(jaxpr) for variable in equation.outvars)
-    return [aval for aval in avals if isinstance(getattr(aval, "size", None), int)]
-
-
-def _entries(jaxpr: Jaxpr) -> list[int]:
-    return [aval.size for aval in _results(jaxpr)]
 
 
 def _multiplies_by_a_large_matrix(jaxpr: Jaxpr, shared: list[Any]) -> bool:
@@ -153,13 +145,13 @@ def _is_tiny(stages: Stages) -> bool:
     objective = stages.evaluate.program.jaxpr
     loops = any(e.primitive.name in ("scan", "while") for e in equations(objective))
     state = sum(leaf.size for leaf in jax.tree.leaves(stages.start.program.output))
-    return not loops and state + sum(_entries(objective)) <= TINY_ENTRIES
+    return not loops and state + sum(entries_made(objective)) <= TINY_ENTRIES
 
 
 def _lanes_in(memory: int, stages: Stages) -> int:
     """How many fit. Each has its state twice, and the objective's largest arrays."""
     state = bytes_of(stages.start.program.output)
     made = sorted(
-        aval.size * aval.dtype.itemsize for aval in _results(stages.evaluate.program.jaxpr)
+        aval.size * aval.dtype.itemsize for aval in arrays_made(stages.evaluate.program.jaxpr)
     )
     return max(1, memory // (2 * state + sum(made[-8:])))

@@ -85,7 +85,7 @@ def _run(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array]) -> PyT
     """Descend and review until the run ends."""
 
     def call(work: Callable[..., Any], *inputs: Any) -> Any:
-        return one_kernel(work, *inputs) if plan.apart else work(*inputs)
+        return plan.whole(work, *inputs) if plan.apart else work(*inputs)
 
     def one_round(run: Run) -> Run:
         state = call(functools.partial(descend, stages, plan), arrays, run.descent)
@@ -108,7 +108,8 @@ def descend(
 
     def goes_on(state: Descent) -> Array:
         in_time = True if until is None else state.nfev < until
-        return in_any_lane(state.descending & in_time)
+        holds = in_any_lane(state.descending & in_time)
+        return outside_any_kernel(holds) if plan.apart and plan.kernel is Kernel.NONE else holds
 
     def one_pass(state: Descent) -> Descent:
         if plan.kernel is Kernel.RUN:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.numerics import PyTree, divide, epsilon, in_any_lane, when
+from jqn.common.numerics import divide, epsilon, in_any_lane, in_chunks, when
 from jqn.common.settings import is_traced
 from jqn.derivatives.regression import ErrorModel, Errors, errors_at, scaled_by_variance
 from jqn.derivatives.tangents import is_live, tangent_by_any_mode
@@ -18,9 +18,6 @@ from jqn.execution.cache import call_compiled
 from jqn.fitting.data import Data
 from jqn.results.fit import Statistics
 from jqn.results.result import Result
-
-# The most entries of Jacobians in a chunk of a batch, so that it fits a CPU's cache.
-JACOBIAN_ENTRIES = 2**16
 
 
 class Estimator(NamedTuple):
@@ -178,21 +175,15 @@ def _stderr(estimator: Estimator, inputs: _Inputs, known: Array, in_range: Array
 def _measure(estimator: Estimator, inputs: _Inputs) -> Errors:
     objective, (params, x, used, fixed, f_scale) = estimator.model.objective, inputs
 
-    def of_one(rows: dict[int, Array], x: Array, used: Any, fixed: Any) -> Errors:
-        its_params = [rows.get(k, param) for k, param in enumerate(params)]
-        return errors_at(
-            estimator.model, objective.layout.join([x]), its_params, f_scale, used, fixed
-        )
+    def of_one(params: list[Array], x: Array, used: Any, fixed: Any) -> Errors:
+        return errors_at(estimator.model, objective.layout.join([x]), params, f_scale, used, fixed)
 
     if x.ndim == 1:
-        return of_one({}, x, used, fixed)
-    rows = {k: param for k, param in enumerate(params) if estimator.batched[k]}
-    return _in_chunks(
-        of_one, (rows, x, used, fixed), len(x), x.size * (objective.residual_count or 0)
-    )
+        return of_one(params, x, used, fixed)
+    return over_rows(of_one, params, estimator.batched, x, used, fixed)
 
 
-def over_rows(of_one: Callable[..., Any], params: list[Array], batched: Any, *rest: Array) -> Any:
+def over_rows(of_one: Callable[..., Any], params: list[Array], batched: Any, *rest: Any) -> Any:
     """`of_one(params, *rest)` for each row of a batch. `rest[0]` has the rows' parameters."""
     own = {k: param for k, param in enumerate(params) if batched[k]}
     entries = rest[0].size * max((math.prod(v.shape[1:]) for v in own.values()), default=0)
@@ -200,19 +191,7 @@ def over_rows(of_one: Callable[..., Any], params: list[Array], batched: Any, *re
     def with_own(own: dict[int, Array], *rest: Array) -> Any:
         return of_one([own.get(k, param) for k, param in enumerate(params)], *rest)
 
-    return _in_chunks(with_own, (own, *rest), len(rest[0]), entries)
-
-
-def _in_chunks(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: Any) -> PyTree:
-    """`vmap`, over as many rows at once as `JACOBIAN_ENTRIES` allows."""
-    most = JACOBIAN_ENTRIES * (1 if jax.default_backend() == "cpu" else 2**10)
-    if not isinstance(entries, int) or entries <= most:
-        return jax.vmap(of_one)(*rows)
-    # Equal chunks, so that they share one program.
-    chunks = min(-(-entries // most), count)
-    picks = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
-    found = lax.map(lambda k: jax.vmap(of_one)(*jax.tree.map(lambda v: v[k], rows)), picks)
-    return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], found)
+    return in_chunks(with_own, (own, *rest), len(rest[0]), entries)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn.common.lapack import factorises, one_at_a_time
-from jqn.common.linalg import lengths_of
+from jqn.common.linalg import MOST_SWEPT, lengths_of
 from jqn.common.modes import has_forward_mode, has_reverse_mode, hessian_mode
-from jqn.common.numerics import PyTree, dot
-from jqn.common.programs import Program, equations
+from jqn.common.numerics import PyTree, dot, in_chunks
+from jqn.common.programs import Program, entries_made, equations
 from jqn.inputs.constraints import ConstraintValues
 from jqn.inputs.options import Form
 from jqn.inputs.unknowns import Layout
@@ -261,7 +261,11 @@ class Objective:
             columns = jax.vmap(pull, out_axes=1)(jnp.eye(residuals.size, dtype=x.dtype))[0]
         else:
             with_limits = dataclasses.replace(self, program=self.program.rewritten(limit_rule))
-            residuals, columns, output = _forward(lambda x: with_limits._output(x, params), x)
+            residuals_at = functools.partial(with_limits._output, params=params)
+            few = x.size <= MOST_SWEPT or self.may_lack_a_mode
+            residuals, columns, output = (_forward if few else _forward_in_chunks)(residuals_at, x)
+        # XLA would otherwise compute the Jacobian again for each sum over it.
+        columns = jax.lax.optimization_barrier(columns)
         value, grad = half_square(residuals), dot(columns, residuals)
         return Point(
             self.layout.rounded(x), value, grad, output.aux, residuals, columns, lengths_of(columns)
@@ -277,3 +281,14 @@ def _forward(fun: Callable[[Array], tuple[Array, Output]], x: Array) -> tuple[Ar
     """`fun(x)`, with its derivative by each unknown in a row."""
     push = jax.vmap(lambda v: jax.jvp(fun, (x,), (v,), has_aux=True), out_axes=(None, 0, None))
     return push(jnp.eye(x.size, dtype=x.dtype))
+
+
+def _forward_in_chunks(
+    fun: Callable[[Array], tuple[Array, Output]], x: Array
+) -> tuple[Array, Array, Output]:
+    """The same, a few rows at a time if the tangents within `fun` would dwarf those rows."""
+    found, push, output = jax.linearize(fun, x, has_aux=True)
+    largest = max(entries_made(jax.make_jaxpr(push)(x).jaxpr), default=0)
+    dwarfs = isinstance(found.size, int) and largest > 2 * max(found.size, x.size)
+    axes = jnp.eye(x.size, dtype=x.dtype)
+    return found, in_chunks(push, (axes,), x.size, x.size * largest if dwarfs else 0), output

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn.common.programs import Rule, types_of
-from jqn.common.unstable import JaxprEqn
+from jqn.common.unstable import JaxprEqn, SymbolicZero
 
 # These can take an infinity to a finite value.
 _LEVELLING = {"atan", "div", "erf", "erfc", "exp", "exp2", "expm1", "logistic", "rsqrt", "tanh"}
@@ -32,15 +32,29 @@ def limit_rule(equation: JaxprEqn) -> Rule | None:
     huge = float(jnp.finfo(dtype).max) ** 0.4
 
     def rule(*inputs: Array) -> list[Array]:
-        found = equation.primitive.bind(*inputs, **params)
-        extreme = functools.reduce(jnp.logical_or, [jnp.abs(v) > huge for v in inputs])
+        found = _quotient(*inputs) if name == "div" else equation.primitive.bind(*inputs, **params)
+        levelled = inputs[1:] if name == "div" else inputs
+        extreme = functools.reduce(jnp.logical_or, [jnp.abs(v) > huge for v in levelled])
         if name in _ROOTS:
             extreme |= inputs[0] == 0
         # As a number, the verdict joins each tangent's loop more cheaply than as a mask.
-        instead = jnp.where(extreme, jax.lax.stop_gradient(found), jnp.nan) * 0
-        return [_mend_slope(found, instead)]
+        return [_mend_slope(found, jnp.where(extreme, dtype.type(0), dtype.type(jnp.nan)))]
 
     return rule
+
+
+@jax.custom_jvp
+def _quotient(a: Array, b: Array) -> Array:
+    """`a / b`, whose tangents share one division. JAX's own rule divides each of them."""
+    return a / b
+
+
+@functools.partial(_quotient.defjvp, symbolic_zeros=True)
+def _quotient_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    b, quotient = primals[1], _quotient(*primals)
+    factors = 1 / b, -quotient * (1 / b)
+    terms = [d * f for d, f in zip(tangents, factors, strict=True) if type(d) is not SymbolicZero]
+    return quotient, jnp.broadcast_to(functools.reduce(jnp.add, terms), quotient.shape)
 
 
 @jax.custom_jvp

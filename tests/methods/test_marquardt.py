@@ -8,6 +8,7 @@ import scipy.optimize
 from support import close
 
 import jqn
+from jqn.common.linalg import inverse_gram
 from jqn.methods import marquardt
 
 T = np.linspace(0, 4, 30)
@@ -163,3 +164,33 @@ def test_minutes_of_dense_work_are_announced():
         jax.eval_shape(
             lambda x: jqn.minimize(jqn.SumOfSquares(jnp.sin), x, method="lm").x, np.ones(3300)
         )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_wide_jacobians_of_any_condition(dtype):
+    """Cholesky serves the well-conditioned, and would lose all digits of the others."""
+    rng, n, eps = np.random.default_rng(0), 48, np.finfo(dtype).eps
+    conditions = np.geomspace(2, eps**-0.7, 200)
+    left, right = (np.linalg.qr(rng.normal(size=(200, rows, n)))[0] for rows in (n, 2 * n))
+    singular = conditions[:, None] ** -np.linspace(0, 1, n)
+    units = 10 ** rng.uniform(-6, 6, (200, n, 1))
+    columns = (units * (left * singular[:, None]) @ right.mT).astype(dtype)
+    found = jax.jit(jax.vmap(lambda rows: inverse_gram(rows, eps / 100)))(columns)
+    exact = np.sum(np.linalg.pinv(columns / units) ** 2, axis=1) / units[..., 0] ** 2
+    errors = np.max(np.abs(np.diagonal(found, axis1=1, axis2=2) / exact - 1), axis=1)
+    assert np.all(errors < 30 * np.maximum(eps * conditions, eps**0.5))
+
+
+def test_a_jacobian_whose_tangents_go_in_chunks():
+    t, centres = np.linspace(-1, 25, 400), np.arange(25.0)
+
+    def peaks(p):
+        return (1 / (1 + ((t[:, None] - p[:25]) / 0.3) ** 2)) @ p[25:]
+
+    truth = np.r_[centres, 1 + centres / 25]
+    y = peaks(truth) + 0.01 * np.cos(50 * t)
+    run = jqn.minimize(jqn.SumOfSquares(lambda p: peaks(p) - y), truth + 0.05, method="lm")
+    J = np.asarray(jax.jacfwd(peaks)(run.x))
+    assert run.success
+    close(np.linalg.lstsq(J, y - peaks(run.x))[0], 0, 1e-5)
+    close(run.hess_inv, np.linalg.inv(J.T @ J))

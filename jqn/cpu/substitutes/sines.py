@@ -1,7 +1,7 @@
 """Sines, cosines and tangents that are computed once."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jqn.common.programs import Rule, types_of
 from jqn.common.unstable import JaxprEqn
@@ -15,7 +15,8 @@ def sine_rule(equation: JaxprEqn) -> Rule | None:
         return None
 
     def rule(x: Array) -> list[Array]:
-        one = lax.optimization_barrier(jnp.ones_like(x))
+        # The result is NaN anyway where x is. Unlike a barrier, this lets XLA merge equal sines.
+        one = jnp.where(jnp.isnan(x), x, 1)
         return [equation.primitive.bind(x, **equation.params) / one]
 
     return rule
