@@ -12,6 +12,7 @@ import jax
 from benchmarks.report import Run, Unavailable, save
 
 SUITES = (
+    "unseen",
     "applications",
     "fits",
     "coverage",
@@ -24,6 +25,7 @@ SUITES = (
     "gradient",
     "modes",
     "lbfgs",
+    "dense",
     "success",
     "nist",
     "cutest",

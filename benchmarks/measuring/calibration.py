@@ -44,6 +44,12 @@ def gain_judge(
     fun: Callable[[Array, Any], Array], data: Any, goal: float
 ) -> Callable[[Array], float]:
     """The share of fits, one for each row, that Newton's step would improve by at most `goal`."""
+    gains = gains_left(fun, data)
+    return lambda x: float(np.mean(gains(x) <= goal))
+
+
+def gains_left(fun: Callable[[Array, Any], Array], data: Any) -> Callable[[Array], np.ndarray]:
+    """What Newton's step would gain in each fit, as a share of max(1, |f|)."""
 
     def of_one(row: tuple[Array, Any]) -> tuple[Array, ...]:
         return *jax.value_and_grad(fun)(*row), jax.hessian(fun)(*row)
@@ -51,12 +57,12 @@ def gain_judge(
     # In turn, since batched factorisations can wait on each other for ever.
     derivatives = jax.jit(lambda *rows: jax.lax.map(of_one, rows))
 
-    def share_solved(x: Array) -> float:
+    def of_each(x: Array) -> np.ndarray:
         value, grad, hessian = (np.asarray(v, float) for v in derivatives(x, data))
         curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian))
         # A symmetry of the model gives a curvature of 0.
         curvatures = np.maximum(np.abs(curvatures), 1e-4 * curvatures[:, -1:] + 1e-30)
         gain = np.sum(np.einsum("bi,bij->bj", grad, axes) ** 2 / curvatures, axis=1) / 2
-        return float(np.mean(gain <= goal * np.maximum(np.abs(value), 1)))
+        return gain / np.maximum(np.abs(value), 1)
 
-    return share_solved
+    return of_each

@@ -1,7 +1,7 @@
 """Batches of real fits: jqn beside its peers, at equal accuracy."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,55 +16,104 @@ from benchmarks.measuring.calibration import (
     Setting,
     calibrate,
     gain_judge,
+    gains_left,
     pacemaker,
 )
-from benchmarks.measuring.timing import race
+from benchmarks.measuring.timing import empty_caches, race, seconds
 from benchmarks.problems.applications import MAKERS, Application
 from benchmarks.report import Run, Table, with_means
 from benchmarks.solvers.peers import PEER_MAXITER, optax_lbfgs, optimistix_bfgs
 from jqn.common.lapack import factorises
 
 OURS, DEFAULTS, ONE_CORE = "jqn", "jqn at its defaults", "the same on one core"
+ROUNDS = 20
+PEERS = {"optimistix BFGS": optimistix_bfgs, "optax L-BFGS": optax_lbfgs}
 
 
 def measure(run: Run) -> list[Table]:
+    return measure_each(MAKERS, run)
+
+
+def measure_each(makers: Sequence[Callable[..., Application]], run: Run) -> list[Table]:
     run.require_one_device()
-    times, rates, gains = [], [], []
-    for make in tqdm(MAKERS[:1] if run.quick else MAKERS, desc="applications"):
-        app = make(np.random.default_rng(0)).cast(run.dtype, 64 if run.quick else None)
-
-        def ours(tol: float | None, app: Application = app, workers: int | None = None) -> Array:
-            inputs = app.fun, app.starts, (app.data,)
-            return jqn.minimize_batch(*inputs, args_axes=0, gtol=tol, workers=workers).x
-
-        peers = {"optimistix BFGS": optimistix_bfgs, "optax L-BFGS": optax_lbfgs}
-        solvers = {
-            OURS: ours,
-            **{name: over_rows(peer, app.fun, app) for name, peer in peers.items()},
-        }
-        fixed = {DEFAULTS: lambda f=ours: f(None), ONE_CORE: lambda f=ours: f(None, workers=1)}
-        settings, taken = compare(solvers, fixed, app, run)
-        pace = pacemaker({name: settings[name] for name in peers}, taken)
-        label, names = f"{app.name} ×{len(app.starts)}", [OURS, *fixed, *peers]
-        times.append([label, *(1e3 * taken[name] for name in names)])
-        rates.append([label, *(str(settings[name]) for name in names)])
-        gains.append([label, pace, *(taken[pace] / taken[name] for name in names[:3])])
+    rows = [
+        _rows(make(np.random.default_rng(0)).cast(run.dtype, 64 if run.quick else None), run)
+        for make in tqdm(makers[:1] if run.quick else makers, desc="applications")
+    ]
+    times, rates, gains, waits = map(list, zip(*rows, strict=True))
+    names = ["Application", OURS, DEFAULTS, ONE_CORE, *PEERS]
     return [
-        Table("Milliseconds for the batch", ["Application", *names], times, "bars"),
-        Table("Share solved, and the tolerance used", ["Application", *names], rates),
+        Table("Milliseconds for the batch", names, times, "bars"),
+        Table("Share solved, and the tolerance used", [*names, "True successes", "False"], rates),
         Table(
             "Times as fast as the faster peer",
-            ["Application", "Peer", *names[:3]],
+            ["Application", "Peer", *names[1:4], "Evaluations' share of that core's time"],
             with_means(gains),
+        ),
+        Table(
+            "The first call, with jqn at its defaults",
+            ["Application", "jqn, s", "Peer, s", "Runs from which jqn's ends sooner"],
+            waits,
         ),
     ]
 
 
-def over_rows(peer: Callable[..., Array], fun: Any, app: Application) -> Callable[[float], Array]:
-    """A peer under `jit` and `vmap`, as a function of its tolerance.
+def _rows(app: Application, run: Run) -> list[list[Any]]:
+    """The application's row of each table."""
 
-    On a CPU, batched factorisations can wait on each other for ever, so those runs go in turn.
-    """
+    def solve(tol: float | None = None, workers: int | None = None) -> jqn.Result:
+        inputs = app.fun, app.starts, (app.data,)
+        return jqn.minimize_batch(*inputs, args_axes=0, gtol=tol, workers=workers)
+
+    peers = {name: over_rows(peer, app.fun, app) for name, peer in PEERS.items()}
+    fixed = {DEFAULTS: lambda: solve().x, ONE_CORE: lambda: solve(workers=1).x}
+    settings, taken = compare({OURS: lambda tol: solve(tol).x, **peers}, fixed, app, run)
+    pace, result = pacemaker({name: settings[name] for name in peers}, taken), solve()
+    solved = gains_left(app.fun, app.data)(result.x) <= GAIN_GOAL[run.dtype]
+    verdicts = [int(np.sum(result.success & truth)) for truth in (solved, ~solved)]
+    alone = race({"ours": fixed[ONE_CORE], **_evaluations(app)}, run.quick)
+    share = float(np.mean(result.nfev)) / ROUNDS / alone.pop("ours") * min(alone.values())
+
+    first = []
+    for call in (fixed[DEFAULTS], lambda: peers[pace](settings[pace].tol)):
+        empty_caches()
+        first.append(seconds(call))
+    # Each first call is a fixed wait, and a time for each run.
+    lead = taken[pace] - taken[DEFAULTS]
+    even = max(first[0] - first[1] + lead, 0) / lead * len(app.starts) if lead > 0 else None
+    label, names = f"{app.name} ×{len(app.starts)}", [OURS, *fixed, *peers]
+    return [
+        [label, *(1e3 * taken[name] for name in names)],
+        [label, *(str(settings[name]) for name in names), *verdicts],
+        [label, pace, *(taken[pace] / taken[name] for name in names[:3]), share],
+        [label, *first, even],
+    ]
+
+
+def _evaluations(app: Application) -> dict[str, Callable[[], Array]]:
+    """Ways to take `ROUNDS` values and gradients for each run, with no solver."""
+
+    def repeat(x: Array, row: Any) -> Array:
+        def step(x: Array, _: None) -> tuple[Array, Array]:
+            value, grad = jax.value_and_grad(app.fun)(x, row)
+            return x - 1e-12 * grad, value
+
+        return jax.lax.scan(step, x, length=ROUNDS)[1]
+
+    ways = {"in turn": lambda *rows: jax.lax.map(lambda row: repeat(*row), rows)}
+    if not _may_hang(app.fun, app):
+        ways["side by side"] = jax.vmap(repeat)
+    return {k: functools.partial(jax.jit(way), app.starts, app.data) for k, way in ways.items()}
+
+
+def _may_hang(fun: Any, app: Application) -> bool:
+    """On a CPU, batched factorisations can wait on each other for ever."""
+    program = jax.make_jaxpr(jax.vmap(fun))(app.starts, app.data).jaxpr
+    return factorises(program) and app.starts.device.platform == "cpu"  # type: ignore[attr-defined]
+
+
+def over_rows(peer: Callable[..., Array], fun: Any, app: Application) -> Callable[[float], Array]:
+    """A peer under `jit` and `vmap`, as a function of its tolerance; or in turn, if need be."""
 
     def one(x0: Array, row: Any, tol: Array) -> Array:
         return peer(lambda x: fun(x, row), x0, tol, PEER_MAXITER)
@@ -72,9 +121,7 @@ def over_rows(peer: Callable[..., Array], fun: Any, app: Application) -> Callabl
     def in_turn(starts: Array, data: Any, tol: Array) -> Array:
         return jax.lax.map(lambda row: one(row[0], row[1], tol), (starts, data))
 
-    program = jax.make_jaxpr(jax.vmap(fun))(app.starts, app.data).jaxpr
-    hangs = factorises(program) and app.starts.device.platform == "cpu"  # type: ignore[attr-defined]
-    solve = in_turn if hangs else jax.vmap(one, (0, 0, None))
+    solve = in_turn if _may_hang(fun, app) else jax.vmap(one, (0, 0, None))
     return functools.partial(jax.jit(solve), app.starts, app.data)
 
 

@@ -46,6 +46,7 @@ def measure(run: Run) -> list[Table]:
     columns += [
         "Times as fast as the peer",
         "The same on one core",
+        "The same with ftol",
         "jqn solved",
         "95% intervals that hold",
     ]
@@ -75,8 +76,8 @@ def _batch(curve: Curve, run: Run) -> list[Any]:
     def loss(p: Array, y: Array) -> Array:
         return jnp.sum((residuals(p, y) / curve.noise) ** 2) / 2
 
-    def ours(workers: int | None = None) -> Any:
-        fit = jqn.curve_fit(model, t, app.data, curve.p0, batched=True, workers=workers)
+    def ours(**options: Any) -> Any:
+        fit = jqn.curve_fit(model, t, app.data, curve.p0, batched=True, **options)
         return jax.block_until_ready(fit)
 
     def by_scipy() -> list[Any]:
@@ -92,7 +93,8 @@ def _batch(curve: Curve, run: Run) -> list[Any]:
     }
     for name, kind in LEAST_SQUARES.items():
         peers[name] = over_rows(functools.partial(optimistix_least_squares, kind), residuals, app)
-    settings, taken = compare(peers, {"jqn": lambda: ours().x, "one": lambda: ours(1).x}, app, run)
+    fixed = {"jqn": lambda: ours().x, "one": lambda: ours(workers=1).x}
+    settings, taken = compare({"ftol": lambda tol: ours(ftol=tol).x, **peers}, fixed, app, run)
     pace, fit = pacemaker({name: settings[name] for name in peers}, taken), ours()
     quantile = scipy.stats.t.ppf(0.975, data.shape[1] - len(curve.p0))
     held = np.mean(np.abs(fit.x - truth) <= quantile * fit.stderr)
@@ -105,6 +107,7 @@ def _batch(curve: Curve, run: Run) -> list[Any]:
         min(count, SCIPY_FITS) / min(seconds(by_scipy) for _ in range(3)),
         taken[pace] / taken["jqn"],
         taken[pace] / taken["one"],
+        taken[pace] / taken["ftol"],
         f"{settings['jqn'].rate:.1%}",
         f"{held:.1%}",
     ]
