@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.numerics import PyTree, epsilon, max_norm
-from jqn.common.programs import equations, trace
+from jqn.common.numerics import PyTree, epsilon, in_chunks, max_norm
+from jqn.common.programs import entries_made, equations, trace
 
 Function = Callable[[Array], PyTree]
 
@@ -43,6 +43,25 @@ def has_reverse_mode(fun: Function, x: Array) -> bool:
         return pull(found)
 
     return is_traceable(there_and_back, x)
+
+
+def forward_rows(
+    fun: Callable[[Array], tuple[Array, PyTree]], x: Array
+) -> tuple[Array, Array, PyTree]:
+    """The value of `fun`, its derivative by each unknown in a row, and its aux."""
+    push = jax.vmap(lambda v: jax.jvp(fun, (x,), (v,), has_aux=True), out_axes=(None, 0, None))
+    return push(jnp.eye(x.size, dtype=x.dtype))
+
+
+def forward_rows_in_chunks(
+    fun: Callable[[Array], tuple[Array, PyTree]], x: Array
+) -> tuple[Array, Array, PyTree]:
+    """The same, a few rows at a time if the tangents within `fun` would dwarf those rows."""
+    found, push, aux = jax.linearize(fun, x, has_aux=True)
+    largest = max(entries_made(jax.make_jaxpr(push)(x).jaxpr), default=0)
+    dwarfs = isinstance(found.size, int) and largest > 2 * max(found.size, x.size)
+    axes = jnp.eye(x.size, dtype=x.dtype)
+    return found, in_chunks(push, (axes,), x.size, x.size * largest if dwarfs else 0), aux
 
 
 def hessian_mode(gradient: Function, x: Array) -> str:

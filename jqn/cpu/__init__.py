@@ -1,1 +1,1 @@
-"""The CPU back end: small loops as single kernels. Without it, jqn is only slower."""
+"""What works around XLA on a CPU: single kernels for speed, and a way past LAPACK's deadlock."""

@@ -88,9 +88,17 @@ def one_kernel(fun: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(program.output), found)
 
 
+def compiler_options(optimise: bool) -> Any:
+    """For a program of single kernels. From level 2 on, LLVM unrolls loops of up to 32 entries
+    before it can vectorise them, which makes a kernel slower, and longer to compile."""
+    config: Any = jax.config
+    wanted = optimise and not config.values.get("jax_disable_most_optimizations")
+    return {"xla_backend_optimization_level": int(wanted)}
+
+
 def outside_any_kernel(condition: Array) -> Array:
-    """`condition`, for a loop around kernels. XLA takes such a loop for a small one, and merges it
-    with them into one kernel, unless it holds an operation that kernels lack: here a sort."""
+    """`condition`, for a loop that must not become one kernel. XLA overlooks the work within
+    calls and branches, and so takes such a loop for a small one. But no kernel can hold a sort."""
     return lax.sort(jnp.stack([condition, False]))[1]
 
 

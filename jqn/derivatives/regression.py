@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.linalg import scaled_inverse_gram, with_infinities
 from jqn.common.numerics import norm, root
 from jqn.derivatives.robust import robust_deviation
+from jqn.methods.least_squares import scaled_inverse_gram, with_infinities
 from jqn.objective.function import Objective
 
 

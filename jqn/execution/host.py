@@ -10,6 +10,7 @@ import numpy as np
 
 from jqn.common.numerics import PyTree
 from jqn.common.unstable import enable_x64
+from jqn.cpu.kernel import compiler_options
 from jqn.execution.plan import Kernel, Plan
 from jqn.execution.sequential import Finish, Grid
 from jqn.execution.stages import Stages
@@ -46,7 +47,7 @@ class Work(NamedTuple):
             # XLA then chooses where each array lives, so only a call shows what to compile.
             return in_background(lambda: jitted)
         lowered = jitted.lower(self.types, *rest)
-        options = _compiler_options(self.plan)
+        options = compiler_options(self.plan.optimise) if self.plan.kernel is Kernel.RUN else None
         return in_background(lambda: lowered.compile(options))
 
     def with_reviews(self, reviews: bool) -> "Work":
@@ -55,15 +56,6 @@ class Work(NamedTuple):
     def placeholder_result(self) -> PyTree:
         one = jax.eval_shape(self.finish, self.stages.conclude.program.output)
         return placeholders(one, self.grid.shape)
-
-
-def _compiler_options(plan: Plan) -> Any:
-    config: Any = jax.config
-    if plan.kernel is not Kernel.RUN or config.values.get("jax_disable_most_optimizations"):
-        return None
-    # From level 2 on, LLVM unrolls loops of up to 32 entries before it can vectorise them, which
-    # makes a kernel slower, and longer to compile.
-    return {"xla_backend_optimization_level": int(plan.optimise)}
 
 
 def in_background(work: Callable[[], Any]) -> Future[Any]:

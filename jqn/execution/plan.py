@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jqn.common.lapack import all_at_once, factorises
 from jqn.common.programs import Rewrite, arrays_made, entries_made, equations, types_of
 from jqn.common.unstable import Jaxpr
 from jqn.cpu.kernel import MAX_ENTRIES, fits_one_kernel, kernels_allowed, one_kernel
+from jqn.cpu.lapack import all_at_once, factorises
 from jqn.cpu.substitutes import substitute, substitute_compactly
 from jqn.execution.machine import Machine
 from jqn.execution.memory import bytes_of

@@ -14,13 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.linalg import (
-    ROUNDING_UNITS,
-    inverse_root,
-    lengths_of,
-    scaled_inverse_gram,
-    with_infinities,
-)
+from jqn.common.linalg import lengths_of
 from jqn.common.numerics import dot
 from jqn.common.settings import is_traced
 from jqn.execution.cache import call_compiled
@@ -29,6 +23,12 @@ from jqn.fitting.errors import over_rows
 from jqn.fitting.parameters import require_known
 from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.unknowns import read_unknowns
+from jqn.methods.least_squares import (
+    ROUNDING_UNITS,
+    inverse_root,
+    scaled_inverse_gram,
+    with_infinities,
+)
 from jqn.objective.function import Objective
 from jqn.objective.problem import Batched, Problem, read_problem
 from jqn.objective.squares import SumOfSquares

@@ -2,7 +2,7 @@
 
 The Hessian of `½rᵀr` is `JᵀJ + S`. A step solves `(JᵀJ + S + λD)s = −g`, with S only if it
 predicted the last change in f better than Gauss–Newton did. D holds the largest `diag(JᵀJ)` so
-far, which makes the path independent of the unknowns' units. This module never forms JᵀJ.
+far, which makes the path independent of the unknowns' units.
 """
 
 from typing import ClassVar, NamedTuple
@@ -10,10 +10,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.linalg import combine, inverse_root
+from jqn.common.linalg import combine
 from jqn.common.numerics import divide, dot, epsilon
 from jqn.common.settings import settings
 from jqn.methods.base import Method, Site, Step
+from jqn.methods.least_squares import inverse_root
 
 # λ at the start, for JᵀJ scaled to a unit diagonal. It damps only poorly determined directions.
 FIRST_DAMPING = 2e-3

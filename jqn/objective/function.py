@@ -9,14 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.lapack import factorises, one_at_a_time
-from jqn.common.linalg import MOST_SWEPT, lengths_of
-from jqn.common.modes import has_forward_mode, has_reverse_mode, hessian_mode
-from jqn.common.numerics import PyTree, dot, in_chunks
-from jqn.common.programs import Program, entries_made, equations
+from jqn.common.linalg import lengths_of
+from jqn.common.modes import (
+    forward_rows,
+    forward_rows_in_chunks,
+    has_forward_mode,
+    has_reverse_mode,
+    hessian_mode,
+)
+from jqn.common.numerics import PyTree, dot
+from jqn.common.programs import Program, equations
+from jqn.cpu.lapack import factorises, one_at_a_time
 from jqn.inputs.constraints import ConstraintValues
 from jqn.inputs.options import Form
 from jqn.inputs.unknowns import Layout
+from jqn.methods.least_squares import MOST_SWEPT
 from jqn.objective.fingerprint import callbacks_of, has_foreign_rule
 from jqn.objective.limits import limit_rule
 from jqn.objective.squares import half_square
@@ -191,7 +198,7 @@ class Objective:
         return jax.jit(self.__call__, static_argnums=2)
 
     def _unbatched_factors(self, evaluate: Callable[..., Any]) -> Callable[..., Any]:
-        """Batched factorisations can deadlock a CPU: see `common/lapack.py`."""
+        """Batched factorisations can deadlock a CPU: see `cpu/lapack.py`."""
         jaxpr = self.program.jaxpr
         return one_at_a_time(evaluate) if factorises(jaxpr) and not jaxpr.effects else evaluate
 
@@ -222,7 +229,7 @@ class Objective:
             grad = self.layout.join(conjugates(output.grad or []))
             grad = grad + self.weights(params) * jnp.sign(x) if self.penalised else grad
         elif self._goes_forward(lambda x: value_at(x)[0], x):
-            value, grad, output = _forward(value_at, x)
+            value, grad, output = forward_rows(value_at, x)
         else:
             try:
                 (value, output), grad = jax.value_and_grad(value_at, has_aux=True)(x)
@@ -263,7 +270,9 @@ class Objective:
             with_limits = dataclasses.replace(self, program=self.program.rewritten(limit_rule))
             residuals_at = functools.partial(with_limits._output, params=params)
             few = x.size <= MOST_SWEPT or self.may_lack_a_mode
-            residuals, columns, output = (_forward if few else _forward_in_chunks)(residuals_at, x)
+            residuals, columns, output = (forward_rows if few else forward_rows_in_chunks)(
+                residuals_at, x
+            )
         # XLA would otherwise compute the Jacobian again for each sum over it.
         columns = jax.lax.optimization_barrier(columns)
         value, grad = half_square(residuals), dot(columns, residuals)
@@ -275,20 +284,3 @@ class Objective:
 def conjugates(arrays: list[Array]) -> list[Array]:
     """Between `jax.grad`'s convention and the derivatives by the real and imaginary parts."""
     return [jnp.conj(array) if jnp.iscomplexobj(array) else array for array in arrays]
-
-
-def _forward(fun: Callable[[Array], tuple[Array, Output]], x: Array) -> tuple[Array, Array, Output]:
-    """`fun(x)`, with its derivative by each unknown in a row."""
-    push = jax.vmap(lambda v: jax.jvp(fun, (x,), (v,), has_aux=True), out_axes=(None, 0, None))
-    return push(jnp.eye(x.size, dtype=x.dtype))
-
-
-def _forward_in_chunks(
-    fun: Callable[[Array], tuple[Array, Output]], x: Array
-) -> tuple[Array, Array, Output]:
-    """The same, a few rows at a time if the tangents within `fun` would dwarf those rows."""
-    found, push, output = jax.linearize(fun, x, has_aux=True)
-    largest = max(entries_made(jax.make_jaxpr(push)(x).jaxpr), default=0)
-    dwarfs = isinstance(found.size, int) and largest > 2 * max(found.size, x.size)
-    axes = jnp.eye(x.size, dtype=x.dtype)
-    return found, in_chunks(push, (axes,), x.size, x.size * largest if dwarfs else 0), output

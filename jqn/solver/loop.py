@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn.common.linalg import combine, inverse_gram
+from jqn.common.linalg import combine
 from jqn.common.numerics import dot, max_norm, select
+from jqn.methods.least_squares import inverse_gram
 from jqn.results.result import Result
 from jqn.results.state import STATE_VERSION, SolverState
 from jqn.solver import descent as descents

@@ -8,8 +8,8 @@ import scipy.optimize
 from support import close
 
 import jqn
-from jqn.common.linalg import inverse_gram
 from jqn.methods import marquardt
+from jqn.methods.least_squares import inverse_gram
 
 T = np.linspace(0, 4, 30)
 Y = 3 * np.exp(-1.3 * T) + 0.5 + 0.05 * np.cos(40 * T) + 2 * (np.arange(30) % 11 == 5)

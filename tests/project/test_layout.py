@@ -11,6 +11,7 @@ import jqn
 # Each may import itself and those before it.
 LAYERS = [
     "common",
+    "cpu",
     "results",
     "searches",
     "methods",
@@ -19,7 +20,6 @@ LAYERS = [
     "inputs",
     "objective",
     "derivatives",
-    "cpu",
     "execution",
     "fitting",
     "calls",

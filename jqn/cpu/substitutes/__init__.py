@@ -5,9 +5,9 @@ They replace operations after all differentiation, so they need no derivatives.
 
 from typing import Any
 
-from jqn.common.lapack import all_at_once
 from jqn.common.programs import Rule, Rules, types_of
 from jqn.common.unstable import JaxprEqn
+from jqn.cpu.lapack import all_at_once
 from jqn.cpu.substitutes.complexes import complex_rule
 from jqn.cpu.substitutes.factors import factor_rule
 from jqn.cpu.substitutes.products import fold_rule, product_rule, sum_rule
