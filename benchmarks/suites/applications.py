@@ -44,7 +44,11 @@ def measure_each(makers: Sequence[Callable[..., Application]], run: Run) -> list
     names = ["Application", OURS, DEFAULTS, ONE_CORE, *PEERS]
     return [
         Table("Milliseconds for the batch", names, times, "bars"),
-        Table("Share solved, and the tolerance used", [*names, "True successes", "False"], rates),
+        Table(
+            "Share solved, and the tolerance used",
+            [*names, "True successes", "False successes"],
+            rates,
+        ),
         Table(
             "Times as fast as the faster peer",
             ["Application", "Peer", *names[1:4], "Evaluations' share of that core's time"],
@@ -52,7 +56,7 @@ def measure_each(makers: Sequence[Callable[..., Application]], run: Run) -> list
         ),
         Table(
             "The first call, with jqn at its defaults",
-            ["Application", "jqn, s", "Peer, s", "Runs from which jqn's ends sooner"],
+            ["Application", "jqn, s", "Peer, s", "Break-even batch size"],
             waits,
         ),
     ]

@@ -45,7 +45,7 @@ def has_reverse_mode(fun: Function, x: Array) -> bool:
     return is_traceable(there_and_back, x)
 
 
-def forward_rows(
+def value_and_jacfwd(
     fun: Callable[[Array], tuple[Array, PyTree]], x: Array
 ) -> tuple[Array, Array, PyTree]:
     """The value of `fun`, its derivative by each unknown in a row, and its aux."""
@@ -53,15 +53,15 @@ def forward_rows(
     return push(jnp.eye(x.size, dtype=x.dtype))
 
 
-def forward_rows_in_chunks(
+def value_and_jacfwd_in_chunks(
     fun: Callable[[Array], tuple[Array, PyTree]], x: Array
 ) -> tuple[Array, Array, PyTree]:
     """The same, a few rows at a time if the tangents within `fun` would dwarf those rows."""
     found, push, aux = jax.linearize(fun, x, has_aux=True)
     largest = max(entries_made(jax.make_jaxpr(push)(x).jaxpr), default=0)
-    dwarfs = isinstance(found.size, int) and largest > 2 * max(found.size, x.size)
+    needs_chunks = isinstance(found.size, int) and largest > 2 * max(found.size, x.size)
     axes = jnp.eye(x.size, dtype=x.dtype)
-    return found, in_chunks(push, (axes,), x.size, x.size * largest if dwarfs else 0), aux
+    return found, in_chunks(push, (axes,), x.size, x.size * largest if needs_chunks else 0), aux
 
 
 def hessian_mode(gradient: Function, x: Array) -> str:

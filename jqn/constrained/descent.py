@@ -83,7 +83,7 @@ def start(solver: SQPSolver, x: Array, output: Evaluation) -> SQPDescent:
         first_effects=blank.x,
         relative_noise=x.dtype.type(solver.precision.least_noise),
         start_value=nan,
-        first_value=nan,
+        descent_start_value=nan,
         idle=ZERO,
         tail=ZERO,
         nit=ZERO,
@@ -232,7 +232,7 @@ def _accept(
     start_value = jnp.where(begins, here.value, state.start_value)
     noise = steps.merit_noise(solver, here, step.multipliers)
     # Toward a singular minimum of 0, f falls by a steady factor for ever.
-    fell &= jnp.abs(here.value) > solver.precision.eps**2 * jnp.abs(state.first_value)
+    fell &= jnp.abs(here.value) > solver.precision.eps**2 * jnp.abs(state.descent_start_value)
     # Elastic steps change the penalties, so only a clear fall in the violation counts for them.
     progress = jnp.where(
         step.elastic | (state.phase == PROJECTING), new.violation < 0.9 * state.best.violation, fell
@@ -257,7 +257,7 @@ def _accept(
         extent=extent,
         first_effects=jnp.where(is_first, relative_effects(new.x, new.grad), state.first_effects),
         start_value=start_value,
-        first_value=jnp.where(begins, value, state.first_value),
+        descent_start_value=jnp.where(begins, value, state.descent_start_value),
         idle=jnp.where(
             jnp.isnan(step.slope), PATIENCE, jnp.where(progress | resets, 0, state.idle + 1)
         ),
@@ -278,7 +278,7 @@ def _stalls(solver: SQPSolver, state: SQPDescent) -> Array:
     """Whether it is time for a check. The first may come before the point is quite feasible."""
     step, point, near = state.step, state.point, solver.precision.near
     short = step.size <= (10 * near if solver.by_default else solver.precision.eps)
-    short &= -step.slope <= near * jnp.abs(state.first_value - state.value) + state.noise
+    short &= -step.slope <= near * jnp.abs(state.descent_start_value - state.value) + state.noise
     close = jnp.all(jnp.abs(point.excess) <= near * point.magnitudes(state.extent))
     ready = state.feasible | (close & ~state.checked) | (state.phase == RESTORING)
     if solver.box is not None:

@@ -116,7 +116,7 @@ class SQPDescent(NamedTuple):
     first_effects: Array
     relative_noise: Array
     start_value: Array
-    first_value: Array
+    descent_start_value: Array
     idle: Array
     tail: Array
     nit: Array

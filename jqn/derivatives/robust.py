@@ -45,7 +45,8 @@ def robust_deviation(
     median = sum(ordered[near(middle).astype(np.int32)] for near in (jnp.floor, jnp.ceil)) / 2
     spread = root(jnp.sum(influence(z) ** 2) / jnp.maximum(dof, 1))
     scale, rate = jnp.maximum(MEDIAN_TO_DEVIATION * median, spread), jnp.cbrt((m - dof) / m)
-    # The factor 2 gave 93 to 97% for 20 to 200 points. The floor keeps exact data from 0/0.
+    # With the factor 2, 95% intervals hold 93% to 97% of the time for 20 to 200 points. The floor
+    # keeps exact data from 0/0.
     width = jnp.maximum(2 * scale * rate, 1e-2)
     slope = jnp.sum(jnp.where(used, influence(z + width) - influence(z - width), 0)) / (
         2 * width * m

@@ -18,10 +18,10 @@ from jqn.common.numerics import PyTree
 from jqn.execution.host import (
     LONGEST_SECONDS,
     SHORTEST_SECONDS,
-    Work,
+    CompileSpec,
     in_background,
     is_unfinished,
-    passed_once,
+    put_large_on_device,
 )
 from jqn.execution.memory import bytes_of
 from jqn.execution.plan import Plan
@@ -32,16 +32,16 @@ from jqn.results.bars import draw_batch
 CHUNK_BYTES = 2**20
 
 
-def chunk_program(work: Work) -> "ChunkProgram":
-    stages, plan, finish, grid, *_ = work
+def chunk_program(spec: CompileSpec) -> "ChunkProgram":
+    stages, plan, finish, grid, *_ = spec
     rows = CHUNK_BYTES // bytes_of(stages.conclude.program.output)
     capacity = min(grid.count, max(rows, 4 * plan.lanes))
 
     def run_chunk(arrays: list[jax.Array], *chunk: Any) -> PyTree:
         return run_many(stages, plan, finish, grid, arrays, chunk, capacity)
 
-    compiling = work.compiled(run_chunk, np.int32(0), np.int32(0))
-    return ChunkProgram(compiling.result, plan, grid.count, capacity)
+    compiling = spec.compile_async(run_chunk, np.int32(0), np.int32(0))
+    return ChunkProgram(compiling, plan, grid.count, capacity)
 
 
 @dataclasses.dataclass
@@ -61,7 +61,7 @@ class ChunkProgram:
         at_once = self.capacity == self.count and (quick or self.count <= 1)
         if at_once and not (progress and self.count):
             return self.run_chunk(arrays, 0, self.count)
-        return _Job(self, passed_once(arrays), progress).run()
+        return _Job(self, put_large_on_device(arrays), progress).run()
 
     def run_chunk(self, arrays: list[Any], first: int, length: int) -> PyTree:
         call = self.compiled()

@@ -25,7 +25,7 @@ COPIED_ENTRIES = 2**14
 _THREADS = ThreadPoolExecutor(1024, "jqn")
 
 
-class Work(NamedTuple):
+class CompileSpec(NamedTuple):
     """What to compile for a call whose arrays have `types`."""
 
     stages: Stages
@@ -35,22 +35,28 @@ class Work(NamedTuple):
     types: list[Any]
     closed_over: list[Any]  # the further arrays that the stages read
 
-    def compiled(self, step: Callable[..., Any], *rest: PyTree, donate: Any = ()) -> Future[Any]:
-        """`step(arrays, *rest)`, compiled on another thread. Lowering reads JAX's settings, so that
-        stays on this one."""
+    def compile_async(
+        self, step: Callable[..., Any], *rest: PyTree, donate: Any = ()
+    ) -> Callable[[], Any]:
+        """Begin to compile `step(arrays, *rest)`, and give a function that waits for the program.
 
-        def whole(arrays: list[Any], *rest: PyTree) -> Any:
+        Lowering reads JAX's settings, so it stays on this thread.
+        """
+
+        def with_constants(arrays: list[Any], *rest: PyTree) -> Any:
             return step([*arrays, *self.closed_over], *rest)
 
-        jitted = jax.jit(whole, donate_argnums=donate)
-        if self.stages.names_devices:
-            # XLA then chooses where each array lives, so only a call shows what to compile.
-            return in_background(lambda: jitted)
+        jitted = jax.jit(with_constants, donate_argnums=donate)
+        if self.stages.names_devices and not self.grid.shape:
+            # XLA then chooses where the state lives, so only a call shows what to compile.
+            return lambda: jitted
         lowered = jitted.lower(self.types, *rest)
         options = compiler_options(self.plan.optimise) if self.plan.kernel is Kernel.RUN else None
-        return in_background(lambda: lowered.compile(options))
+        future = in_background(lambda: lowered.compile(options))
+        # A failure may pass, as a lack of memory does, so it is not kept.
+        return lambda: lowered.compile(options) if future.exception() else future.result()
 
-    def with_reviews(self, reviews: bool) -> "Work":
+    def with_reviews(self, reviews: bool) -> "CompileSpec":
         return self._replace(plan=self.plan._replace(reviews=reviews))
 
     def placeholder_result(self) -> PyTree:
@@ -96,9 +102,11 @@ class CheckOnDemand:
     """A program of whole runs, which is compiled without the check until some run stalls. That
     call then begins again, so that all of its results come from one program."""
 
-    def __init__(self, build: Callable[[Work], Callable[..., Any]], work: Work) -> None:
-        self._unchecked: Any = build(work.with_reviews(False))
-        self._checked = functools.cache(lambda: build(work.with_reviews(True)))
+    def __init__(
+        self, build: Callable[[CompileSpec], Callable[..., Any]], spec: CompileSpec
+    ) -> None:
+        self._unchecked: Any = build(spec.with_reviews(False))
+        self._checked = functools.cache(lambda: build(spec.with_reviews(True)))
 
     def __call__(self, *inputs: Any) -> Any:
         if unchecked := self._unchecked:
@@ -108,7 +116,7 @@ class CheckOnDemand:
         return self._checked()(*inputs)
 
 
-def passed_once(arrays: list[Any]) -> list[Any]:
+def put_large_on_device(arrays: list[Any]) -> list[Any]:
     """`arrays` for several calls, none of which should copy a large one."""
     large = [isinstance(array, np.ndarray) and array.size > COPIED_ENTRIES for array in arrays]
     return [jax.device_put(v) if put else v for v, put in zip(arrays, large, strict=True)]

@@ -3,7 +3,6 @@
 import functools
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,15 +10,15 @@ import numpy as np
 from jax import Array
 
 from jqn.common.numerics import PyTree
-from jqn.execution.host import LONGEST_SECONDS, Work, passed_once
+from jqn.execution.host import LONGEST_SECONDS, CompileSpec, put_large_on_device
 from jqn.execution.sequential import descend, run_alone
 from jqn.solver.review import Run
 
 
-def brief_program(work: Work) -> Callable[..., PyTree]:
+def brief_program(spec: CompileSpec) -> Callable[..., PyTree]:
     """The run in one call, for a problem so small that more calls would double its time."""
-    program = work.compiled(functools.partial(run_alone, work.stages, work.plan, work.finish))
-    return lambda arrays, progress: program.result()(arrays)
+    program = spec.compile_async(functools.partial(run_alone, spec.stages, spec.plan, spec.finish))
+    return lambda arrays, progress: program()(arrays)
 
 
 class SlicedProgram:
@@ -29,46 +28,49 @@ class SlicedProgram:
     descent goes in slices of time, between which Python hears of Ctrl-C.
     """
 
-    def __init__(self, work: Work) -> None:
-        stages, plan, blank = work.stages, work.plan, work.stages.start.program.output
+    def __init__(self, spec: CompileSpec) -> None:
+        stages, plan, blank = spec.stages, spec.plan, spec.stages.start.program.output
 
         def one_slice(arrays: list[Array], run: Run, evaluations: Array) -> tuple[Run, Array]:
             until = run.descent.nfev + evaluations
-            state = plan.whole(functools.partial(descend, stages, plan), arrays, run.descent, until)
-            return _with_progress(run, run._replace(descent=state))
+            state = plan.as_kernel(
+                functools.partial(descend, stages, plan), arrays, run.descent, until
+            )
+            return _with_flags(run, run._replace(descent=state))
 
         def review(arrays: list[Array], run: Run) -> tuple[Run, Array]:
-            return _with_progress(run, plan.whole(stages.review, arrays, run))
+            return _with_flags(run, plan.as_kernel(stages.review, arrays, run))
 
         # The run is donated, so that no call copies the method's memory.
-        self._review: Callable[[], Future[Any]] = functools.cache(
-            lambda: work.compiled(review, blank, donate=1)
-        )
+        self._review = functools.cache(lambda: spec.compile_async(review, blank, donate=1))
         if plan.reviews:
             self._review()
-        self._slice = work.compiled(one_slice, blank, np.int32(0), donate=1)
-        self._start = work.compiled(stages.start)
-        self._conclude = work.compiled(lambda *inputs: work.finish(stages.conclude(*inputs)), blank)
+        self._slice = spec.compile_async(one_slice, blank, np.int32(0), donate=1)
+        self._start = spec.compile_async(stages.start)
+        self._conclude = spec.compile_async(
+            lambda *inputs: spec.finish(stages.conclude(*inputs)), blank
+        )
         self._evaluations = 1  # for each slice; results do not depend on it
 
     def __call__(self, arrays: list[Any], progress: bool) -> PyTree:
-        arrays, one_slice = passed_once(arrays), self._slice.result()
-        run, running, stalled = self._start.result()(arrays), True, False
+        arrays, one_slice = put_large_on_device(arrays), self._slice()
+        run, running, stalled = self._start()(arrays), True, False
         while running:
             if stalled:
-                run, news = self._review().result()(arrays, run)
-                running, stalled, _ = np.asarray(news).tolist()
+                run, flags = self._review()()(arrays, run)
+                running, stalled, _ = np.asarray(flags).tolist()
                 continue
             began = time.perf_counter()
-            run, news = one_slice(arrays, run, np.int32(self._evaluations))
-            running, stalled, spent = np.asarray(news).tolist()
+            run, flags = one_slice(arrays, run, np.int32(self._evaluations))
+            running, stalled, spent = np.asarray(flags).tolist()
             if spent == self._evaluations:
-                growth = LONGEST_SECONDS / (time.perf_counter() - began)
+                # Later evaluations may be far slower, as those of an adaptive ODE solver are.
+                growth = min(LONGEST_SECONDS / (time.perf_counter() - began), 16)
                 self._evaluations = min(max(int(growth * spent), 1), 2**20)
-        return self._conclude.result()(arrays, run)
+        return self._conclude()(arrays, run)
 
 
-def _with_progress(before: Run, after: Run) -> tuple[Run, Array]:
+def _with_flags(before: Run, after: Run) -> tuple[Run, Array]:
     """`after`, and in one array whether it runs, whether it stalled, and its evaluations."""
-    state = after.descent
-    return after, jnp.stack([state.running, state.stalled, state.nfev - before.descent.nfev])
+    state, spent = after.descent, after.descent.nfev - before.descent.nfev
+    return after, jnp.stack([state.running, state.stalled, spent], dtype=jnp.int32)

@@ -50,11 +50,11 @@ class Plan(NamedTuple):
     workers: int = 1  # threads, each with its own lanes
     optimise: bool = True  # whether to spend time on the machine code
     reviews: bool = True  # if not, a run is left where it first stalls
-    # Whether XLA is kept from making a lone run one kernel. Its descent and its check then compile
-    # side by side, and long arrays get XLA's threads. That adds microseconds, doubling a tiny run.
-    apart: bool = False
+    # Whether XLA is kept from making a lone run one kernel, so that its descent and its check
+    # compile side by side, and long arrays get threads. The launches would double a tiny run.
+    separate_kernels: bool = False
 
-    def whole(self, loop: Callable[..., Any], *inputs: Any) -> Any:
+    def as_kernel(self, loop: Callable[..., Any], *inputs: Any) -> Any:
         """`loop(*inputs)`, as one kernel if that is the plan."""
         return one_kernel(loop, *inputs) if self.kernel is Kernel.RUN else loop(*inputs)
 
@@ -80,8 +80,10 @@ def choose_plan(
     if count is None:
         tiny = kernel is Kernel.RUN and _is_tiny(stages)
         long = max(entries_made(stages.advance.program.jaxpr)) > MAX_ENTRIES
-        apart = not tiny if kernel is Kernel.RUN else long
-        return Plan(kernel, 1, optimise=not (tiny and machine.brief), apart=apart), fused
+        separate_kernels = not tiny if kernel is Kernel.RUN else long
+        return Plan(
+            kernel, 1, optimise=not (tiny and machine.brief), separate_kernels=separate_kernels
+        ), fused
     # Devices that two threads send work to in different orders wait on each other.
     workers = 1 if calls_back(stages) or stages.names_devices else min(machine.cores, most)
     if kernel is Kernel.RUN or not _gains_side_by_side(stages, shared_matmul):

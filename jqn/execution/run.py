@@ -15,7 +15,7 @@ from jqn.derivatives.unrolled import run_unrolled
 from jqn.execution.cache import remember
 from jqn.execution.chunks import chunk_program
 from jqn.execution.deferred import run_deferred
-from jqn.execution.host import CheckOnDemand, Work
+from jqn.execution.host import CheckOnDemand, CompileSpec
 from jqn.execution.lone import SlicedProgram, brief_program
 from jqn.execution.machine import Machine, count_cores, host_memory
 from jqn.execution.memory import require_room
@@ -31,7 +31,7 @@ from jqn.results.result import Result
 # A tiny problem takes this many iterations in well under a second, and so needs no slices.
 BRIEF_ITERATIONS = 30_000
 
-Meanwhile = Callable[[Result], Any] | None
+WhileCompiling = Callable[[Result], Any] | None
 
 
 class Spread(NamedTuple):
@@ -46,11 +46,11 @@ def solve(
     problem: Problem,
     batched: Batched,
     spread: Spread = Spread(),  # noqa: B008
-    meanwhile: Meanwhile = None,
+    while_compiling: WhileCompiling = None,
 ) -> Result:
     """The result for `problem`, which is a lone run unless `x0` is `batched`.
 
-    While the run compiles on other threads, `meanwhile` is called with a result of placeholders.
+    `while_compiling` is called with a result of placeholders, as other threads compile the run.
     """
     config: Any = jax.config
     if config.jax_disable_jit:
@@ -67,7 +67,7 @@ def solve(
             return jax.block_until_ready(solve(problem, batched, spread))
     rows = batched.of_arrays(problem, len(arrays))
     if eager and spread.mesh is None and not options.unroll and _on_one_cpu(arrays, settings):
-        result = _Call(static, rows, spread).run_now(arrays, settings, options, meanwhile)
+        result = _Call(static, rows, spread).run_now(arrays, settings, options, while_compiling)
     else:
         call = _Call(static, rows, spread._replace(workers=None))
         result = remember(static, arrays, call[1:], lambda: jax.jit(call.traced))(arrays)
@@ -92,7 +92,11 @@ class _Call(NamedTuple):
     spread: Spread
 
     def run_now(
-        self, arrays: list[Any], settings: JaxSettings, options: Options, meanwhile: Meanwhile
+        self,
+        arrays: list[Any],
+        settings: JaxSettings,
+        options: Options,
+        while_compiling: WhileCompiling,
     ) -> Result:
         """Plan, compile and run on the CPU, where a batch can have threads."""
         cores = min(count_cores(), self.spread.workers or 2**30) if self.batched[0] else 1
@@ -105,11 +109,11 @@ class _Call(NamedTuple):
             settings.witness.sharding,
             settings.number,
         )
-        build = functools.partial(self._compile, arrays, cores, few_iterations, meanwhile)
+        build = functools.partial(self._compile, arrays, cores, few_iterations, while_compiling)
         return remember(self.static, arrays, use, build)(arrays, options.progress)
 
     def _compile(
-        self, arrays: list[Any], cores: int, few_iterations: bool, meanwhile: Meanwhile
+        self, arrays: list[Any], cores: int, few_iterations: bool, while_compiling: WhileCompiling
     ) -> Any:
         stages, closed_over, grid = self._stages(arrays)
         require_room(stages, None, grid.count, host_memory())
@@ -119,20 +123,21 @@ class _Call(NamedTuple):
         plan, stages = choose_plan(stages, machine, grid.count, shared, self.spread.lanes)
         problem = self.static.fill(types)
         finish = functools.partial(in_leaves, problem.objective)
-        work = Work(stages, plan, finish, grid, types, closed_over)
-        whole_runs: Any = chunk_program if grid.shape else brief_program
+        spec = CompileSpec(stages, plan, finish, grid, types, closed_over)
+        build_program: Any = chunk_program if grid.shape else brief_program
         may_skip_check = problem.options.has_tolerance and problem.options.solver["verify"]
         # In float32, some run of a batch will often stall short of its tolerance.
         may_skip_check &= not grid.shape or problem.objective.layout.dtype.itemsize == 8
-        if not grid.shape and plan.optimise:
-            program: Any = SlicedProgram(work.with_reviews(not problem.options.has_tolerance))
+        needs_slices = not grid.shape and plan.optimise
+        if needs_slices:
+            program: Any = SlicedProgram(spec.with_reviews(not problem.options.has_tolerance))
         # To begin again would repeat the calls of a callback.
         elif may_skip_check and not calls_back(stages):
-            program = CheckOnDemand(whole_runs, work)
+            program = CheckOnDemand(build_program, spec)
         else:
-            program = whole_runs(work)
-        if meanwhile is not None:
-            meanwhile(as_user_pytrees(problem.objective.layout, work.placeholder_result()))
+            program = build_program(spec)
+        if while_compiling is not None:
+            while_compiling(as_user_pytrees(problem.objective.layout, spec.placeholder_result()))
         return program
 
     def traced(self, arrays: list[Array]) -> Result:

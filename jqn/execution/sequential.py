@@ -54,7 +54,7 @@ class Grid(NamedTuple):
 
 def run_alone(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array]) -> PyTree:
     run = functools.partial(_run, stages, plan, finish)
-    return run(arrays) if plan.apart else plan.whole(run, arrays)
+    return run(arrays) if plan.separate_kernels else plan.as_kernel(run, arrays)
 
 
 def run_in_turn(
@@ -78,14 +78,14 @@ def run_in_turn(
 
         return lax.fori_loop(jnp.int32(0), length, run_next, blank)
 
-    return plan.whole(run_all, arrays, *chunk, zeros_of(results))
+    return plan.as_kernel(run_all, arrays, *chunk, zeros_of(results))
 
 
 def _run(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array]) -> PyTree:
     """Descend and review until the run ends."""
 
     def call(work: Callable[..., Any], *inputs: Any) -> Any:
-        return plan.whole(work, *inputs) if plan.apart else work(*inputs)
+        return plan.as_kernel(work, *inputs) if plan.separate_kernels else work(*inputs)
 
     def one_round(run: Run) -> Run:
         state = call(functools.partial(descend, stages, plan), arrays, run.descent)
@@ -94,7 +94,7 @@ def _run(stages: Stages, plan: Plan, finish: Finish, arrays: list[Array]) -> PyT
 
     def goes_on(run: Run) -> Array:
         running = in_any_lane(run.descent.running)
-        return outside_any_kernel(running) if plan.apart else running
+        return outside_any_kernel(running) if plan.separate_kernels else running
 
     run = stages.start(arrays)
     run = lax.while_loop(goes_on, one_round, run) if plan.reviews else one_round(run)
@@ -109,7 +109,11 @@ def descend(
     def goes_on(state: Descent) -> Array:
         in_time = True if until is None else state.nfev < until
         holds = in_any_lane(state.descending & in_time)
-        return outside_any_kernel(holds) if plan.apart and plan.kernel is Kernel.NONE else holds
+        return (
+            outside_any_kernel(holds)
+            if plan.separate_kernels and plan.kernel is Kernel.NONE
+            else holds
+        )
 
     def one_pass(state: Descent) -> Descent:
         if plan.kernel is Kernel.RUN:

@@ -25,7 +25,7 @@ from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.unknowns import read_unknowns
 from jqn.methods.least_squares import (
     ROUNDING_UNITS,
-    inverse_root,
+    inverse_factor,
     scaled_inverse_gram,
     with_infinities,
 )
@@ -134,7 +134,7 @@ def _eliminate(
     mine, common = jnp.where(own[:, None], columns, 0), columns[np.array(places)]
     inverse, units, dependent = scaled_inverse_gram(mine, eps)
     # By the triangular factor, since the inverse is huge where the own columns are dependent.
-    W = inverse_root(mine, units, (ROUNDING_UNITS * eps) ** 2) * units[None, :]
+    W = inverse_factor(mine, units, (ROUNDING_UNITS * eps) ** 2) * units[None, :]
     basis = dot(W, mine)
     overlaps = dot(common, basis.T)
     rest = common - dot(overlaps, basis)

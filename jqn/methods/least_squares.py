@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn.common.linalg import combine, lengths_of, repeat, row_of
-from jqn.common.numerics import divide, dot, epsilon, when
+from jqn.common.numerics import detach_unless, divide, dot, epsilon, when
 from jqn.cpu.lapack import one_at_a_time
 
 # Columns of unit length that differ by less than this many rounding units are one column.
 ROUNDING_UNITS = 32
 # Past this many columns, LAPACK's blocked factorisation beats a sweep over them in one kernel.
-MOST_SWEPT = 40
+MAX_GRAM_SCHMIDT = 40
 
 
-def inverse_root(columns: Array, units: Array, damping: Any, extra: Array | None = None) -> Array:
+def inverse_factor(columns: Array, units: Array, damping: Any, extra: Array | None = None) -> Array:
     """A triangle W with `WᵀW = (AᵀA + damping·I + extra)⁻¹`. Column k of A is
     `units[k]·columns[k]`.
 
@@ -25,8 +25,8 @@ def inverse_root(columns: Array, units: Array, damping: Any, extra: Array | None
     indefinite, and is left out for a row whose curvature it would all but cancel.
     """
     n = len(columns)
-    if n > MOST_SWEPT:
-        return one_at_a_time(_inverse_root_by_lapack)(columns, units, damping, extra)
+    if n > MAX_GRAM_SCHMIDT:
+        return one_at_a_time(_inverse_factor_by_lapack)(columns, units, damping, extra)
 
     def sweep(k: Array, W: Array) -> Array:
         row, places = row_of(W, k), lax.iota(jnp.int32, n)
@@ -41,7 +41,7 @@ def inverse_root(columns: Array, units: Array, damping: Any, extra: Array | None
     return repeat(n, sweep, jnp.eye(n, dtype=columns.dtype))
 
 
-def _inverse_root_by_lapack(
+def _inverse_factor_by_lapack(
     columns: Array, units: Array, damping: Any, extra: Array | None
 ) -> Array:
     """The same by blocked factorisations. `extra` is left out whole if it would all but cancel."""
@@ -55,8 +55,11 @@ def _inverse_root_by_lapack(
         return inverse(jnp.linalg.qr(stacked.T, mode="r").T)
 
     # Cholesky is several times as fast as QR. It will do if it keeps half of the digits.
-    W = inverse(jnp.linalg.cholesky(dot(A, A.T) + damping * identity))
-    W = when(~(jnp.max(jnp.sum(W**2, axis=0)) < epsilon(W) ** -0.5), by_qr, W)
+    gram = dot(A, A.T) + damping * identity
+    trial = inverse(jnp.linalg.cholesky(lax.stop_gradient(gram)))
+    accurate = jnp.max(jnp.sum(trial**2, axis=0)) < epsilon(gram) ** -0.5
+    # A factor that failed must pass no NaN to a derivative. XLA merges the two factorisations.
+    W = when(~accurate, by_qr, inverse(jnp.linalg.cholesky(detach_unless(accurate, gram))))
     if extra is None:
         return W
 
@@ -85,7 +88,7 @@ def scaled_inverse_gram(
     # Damping at the level of rounding makes the inverse exist, and shows in the entries that
     # depend on it.
     ridge = ROUNDING_UNITS * eps
-    W = inverse_root(columns, units, ridge**2)
+    W = inverse_factor(columns, units, ridge**2)
     inverse = dot(W.T, W)
     return inverse, units, jnp.sum((ridge * inverse) ** 2, axis=1) > jnp.sum(W**2, axis=0) / 10
 

@@ -14,7 +14,7 @@ from jqn.common.linalg import combine
 from jqn.common.numerics import divide, dot, epsilon
 from jqn.common.settings import settings
 from jqn.methods.base import Method, Site, Step
-from jqn.methods.least_squares import inverse_root
+from jqn.methods.least_squares import inverse_factor
 
 # λ at the start, for JᵀJ scaled to a unit diagonal. It damps only poorly determined directions.
 FIRST_DAMPING = 2e-3
@@ -51,7 +51,7 @@ class LevenbergMarquardt(Method):
         shrink = memory.scales * units
         S = jnp.where(memory.use_S, shrink[:, None] * memory.S * shrink[None, :], 0)
         damping = jnp.maximum(memory.damping, 16 * epsilon(site.x) ** 2)
-        W = inverse_root(site.jacobian.T, units, damping, S)
+        W = inverse_factor(site.jacobian.T, units, damping, S)
         step, acceleration = (
             combine(dot(W, v), W) for v in (-units * site.grad, shrink * memory.bend)
         )

@@ -11,11 +11,11 @@ from jax import Array
 
 from jqn.common.linalg import lengths_of
 from jqn.common.modes import (
-    forward_rows,
-    forward_rows_in_chunks,
     has_forward_mode,
     has_reverse_mode,
     hessian_mode,
+    value_and_jacfwd,
+    value_and_jacfwd_in_chunks,
 )
 from jqn.common.numerics import PyTree, dot
 from jqn.common.programs import Program, equations
@@ -23,7 +23,7 @@ from jqn.cpu.lapack import factorises, one_at_a_time
 from jqn.inputs.constraints import ConstraintValues
 from jqn.inputs.options import Form
 from jqn.inputs.unknowns import Layout
-from jqn.methods.least_squares import MOST_SWEPT
+from jqn.methods.least_squares import MAX_GRAM_SCHMIDT
 from jqn.objective.fingerprint import callbacks_of, has_foreign_rule
 from jqn.objective.limits import limit_rule
 from jqn.objective.squares import half_square
@@ -229,7 +229,7 @@ class Objective:
             grad = self.layout.join(conjugates(output.grad or []))
             grad = grad + self.weights(params) * jnp.sign(x) if self.penalised else grad
         elif self._goes_forward(lambda x: value_at(x)[0], x):
-            value, grad, output = forward_rows(value_at, x)
+            value, grad, output = value_and_jacfwd(value_at, x)
         else:
             try:
                 (value, output), grad = jax.value_and_grad(value_at, has_aux=True)(x)
@@ -269,10 +269,11 @@ class Objective:
         else:
             with_limits = dataclasses.replace(self, program=self.program.rewritten(limit_rule))
             residuals_at = functools.partial(with_limits._output, params=params)
-            few = x.size <= MOST_SWEPT or self.may_lack_a_mode
-            residuals, columns, output = (forward_rows if few else forward_rows_in_chunks)(
-                residuals_at, x
-            )
+            # Chunks would not fit one kernel, and would store every step of a loop.
+            at_once = x.size <= MAX_GRAM_SCHMIDT or self.may_lack_a_mode or self._holds("scan")
+            residuals, columns, output = (
+                value_and_jacfwd if at_once else value_and_jacfwd_in_chunks
+            )(residuals_at, x)
         # XLA would otherwise compute the Jacobian again for each sum over it.
         columns = jax.lax.optimization_barrier(columns)
         value, grad = half_square(residuals), dot(columns, residuals)

@@ -37,7 +37,7 @@ def limit_rule(equation: JaxprEqn) -> Rule | None:
         extreme = functools.reduce(jnp.logical_or, [jnp.abs(v) > huge for v in levelled])
         if name in _ROOTS:
             extreme |= inputs[0] == 0
-        # As a number, the verdict joins each tangent's loop more cheaply than as a mask.
+        # A fill value fuses with each tangent more cheaply than a boolean mask.
         return [_mend_slope(found, jnp.where(extreme, dtype.type(0), dtype.type(jnp.nan)))]
 
     return rule

@@ -89,7 +89,8 @@ def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> 
     noise = after.noise
     # Toward a singular minimum of 0, f falls by a steady factor for ever. The last term ends that.
     fell = ~moved | (
-        new.value < after.last_low - noise - solver.precision.eps**2 * jnp.abs(after.first_value)
+        new.value
+        < after.last_low - noise - solver.precision.eps**2 * jnp.abs(after.descent_start_value)
     )
     last_low, idle = select(
         fell, (jnp.minimum(new.value, after.last_low), ZERO), (after.last_low, after.idle + 1)
@@ -97,7 +98,7 @@ def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> 
     # The predicted decrease must be small too: where |x| is huge, a short step can lower f much.
     near = _stalling_step(solver, after)
     short = relative_step(line.direction, new.x, after.extent) <= near
-    small_decrease = -line.slope0 <= near * jnp.abs(after.first_value - new.value) + noise
+    small_decrease = -line.slope0 <= near * jnp.abs(after.descent_start_value - new.value) + noise
     stalled = (moved & short & small_decrease) | ~(line.slope0 < 0) | (idle >= PATIENCE)
     stalled |= before.line.is_last_trial & ~fell
     if solver.by_default and solver.hess_inv0 is None:
@@ -126,7 +127,8 @@ def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> 
 def _stalling_step(solver: Solver, state: Descent) -> Any:
     """The relative step at which a descent stalls."""
     if solver.stalls_early(state.point.x.size):
-        is_first = state.first_value == state.start_value
+        # No further check may follow, so a later descent must reach the full accuracy by itself.
+        is_first = state.descent_start_value == state.start_value
         return jnp.where(is_first, EARLY_STALL, solver.precision.negligible)
     return solver.precision.near if solver.by_default else solver.precision.eps
 

@@ -48,7 +48,7 @@ def start(solver: Solver, x: Array, output: Point) -> Descent:
         first_effects=blank.x,
         relative_noise=x.dtype.type(solver.precision.least_noise),
         start_value=nan,
-        first_value=nan,
+        descent_start_value=nan,
         last_low=x.dtype.type(np.inf),
         idle=none,
         tail=none if solver.verify else None,
@@ -157,7 +157,7 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
         extent=jnp.maximum(state.extent, jnp.abs(new.x)),
         first_effects=effects,
         start_value=jnp.where(state.nfev == 1, new.value, state.start_value),
-        first_value=jnp.where(moved, state.first_value, new.value),
+        descent_start_value=jnp.where(moved, state.descent_start_value, new.value),
         nit=nit,
         history=history,
     )

@@ -13,7 +13,7 @@ from jqn.results.history import History
 from jqn.results.status import Status
 from jqn.searches import LineSearch
 from jqn.solver.box import Box, orthant_box
-from jqn.solver.constants import EARLY_STALL, MAX_TRIALS, MOST_EARLY
+from jqn.solver.constants import EARLY_STALL, EARLY_STALL_UNKNOWNS, MAX_TRIALS
 from jqn.solver.rounding import Precision
 
 
@@ -89,7 +89,7 @@ class Descent(NamedTuple):
     first_effects: Array  # |x·g| over its largest entry, at the start
     relative_noise: Array  # the relative error of f
     start_value: Array  # of the run
-    first_value: Array  # of this descent
+    descent_start_value: Array  # of this descent
     last_low: Array  # f when it last fell by more than its error
     idle: Array  # accepted steps since then
     tail: Array | None  # accepted steps down an exponential tail, which only a check needs
@@ -155,7 +155,7 @@ class Solver(NamedTuple):
     def stalls_early(self, unknowns: int) -> bool:
         """Whether the first descent stops short, and leaves the rest to the measured Hessian."""
         learns = isinstance(self.method, QuasiNewton) and self.hess_inv0 is None and not self.warm
-        gains = unknowns <= MOST_EARLY and self.precision.near < EARLY_STALL
+        gains = unknowns <= EARLY_STALL_UNKNOWNS and self.precision.near < EARLY_STALL
         return self.by_default and learns and gains
 
     @property

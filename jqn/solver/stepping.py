@@ -69,7 +69,7 @@ def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tup
     progress = paused.progress._replace(
         start_size=state.extent,
         radius=state.radius,
-        zero=state.first_value,
+        zero=state.descent_start_value,
         mark=state.last_low,
         idle=state.idle,
         restarts=run.failures,
@@ -110,7 +110,7 @@ def _resumed(solver: Solver, paused: Paused, here: Point) -> loop.Run:
     resumed = fresh._replace(
         point=here,
         line=open_line(here.x, paused.direction, slope, paused.step, solver.search, solver.box),
-        first_value=progress.zero,
+        descent_start_value=progress.zero,
         last_low=progress.mark,
         idle=progress.idle,
         nfev=jnp.int32(1),

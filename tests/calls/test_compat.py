@@ -15,6 +15,11 @@ LBFGS = "l-bfgs-experimental-do-not-rely-on-this"
 START = jnp.array([-1.2, 1.0])
 
 
+def wrong_gradient(p):
+    """It leads uphill, and is nowhere 0."""
+    return jax.lax.stop_gradient(bowl(p) - p[0] + p[1]) + p[0] - p[1]
+
+
 def test_the_same_signature():
     ours, theirs = (
         [(p.name, p.kind, p.default) for p in inspect.signature(f).parameters.values()]
@@ -28,7 +33,7 @@ def test_the_same_signature():
     [
         (bowl, "BFGS", {"norm": 2, "line_search_maxiter": 20}),
         (rosenbrock, "BFGS", {"maxiter": 2}),
-        (lambda p: 2 * jax.lax.stop_gradient(bowl(p)) - bowl(p), "bfgs", None),
+        (wrong_gradient, "bfgs", None),
         (bowl, LBFGS, {"maxcor": 5, "maxls": 30}),
         (rosenbrock, LBFGS, {"maxfun": 5}),
         (rosenbrock, LBFGS, {"maxgrad": 5}),

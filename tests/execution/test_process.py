@@ -161,3 +161,19 @@ def test_a_run_that_stalls_before_its_tolerance_reports_each_step_once():
     seen = []
     run = jqn.minimize(lambda x: jnp.cosh(x) + abs(x - 0.3), 2.0, gtol=1e-9, callback=seen.append)
     assert [int(iterate.nit) for iterate in seen] == list(range(1, int(run.nit) + 1))
+
+
+def test_a_sliced_run_under_strict_promotion():
+    with jax.numpy_dtype_promotion("strict"):
+        close(jqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(70)).x, 1, 1e-6)
+
+
+def test_a_failed_compilation_is_tried_again(monkeypatch):
+    def refuse(*_):
+        raise MemoryError
+
+    forget_programs()
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):  # noqa: PT012
+        patch.setattr(jax.stages.Lowered, "compile", refuse)
+        jqn.minimize(bowl, [0, 0])
+    close(jqn.minimize(bowl, [0, 0]).x, [3, -1])

@@ -194,3 +194,13 @@ def test_a_jacobian_whose_tangents_go_in_chunks():
     assert run.success
     close(np.linalg.lstsq(J, y - peaks(run.x))[0], 0, 1e-5)
     close(run.hess_inv, np.linalg.inv(J.T @ J))
+
+
+def test_a_failed_cholesky_factor_spoils_no_derivative():
+    columns = np.eye(48)
+    columns[1] = columns[0] + 1e-9 * columns[1]
+
+    def variance(size):
+        return inverse_gram(size * columns, 1e-16)[5, 5]
+
+    close(jax.grad(variance)(2.0), -2 / 2**3, 1e-6)

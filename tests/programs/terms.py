@@ -24,7 +24,7 @@ def of_positive(*functions):
 
 def steps(x):
     """Piecewise constant, with no jump near the minimum."""
-    u = lax.stop_gradient(jnp.tanh(x) / 9 + 0.25)
+    u = lax.optimization_barrier(lax.stop_gradient(jnp.tanh(x) / 9 + 0.25))
     whole = jnp.floor(u) + jnp.ceil(u) + jnp.round(u) + jnp.sign(jnp.prod(u)) + jnp.isfinite(u)
     return jnp.sum(x * whole + lax.rem(u + 9, jnp.full_like(u, 3)) * 0) / 3
 

@@ -131,3 +131,12 @@ def test_an_early_stall_costs_no_accuracy_and_no_second_check():
     assert np.median(runs.nfev - runs.nit) < 2 * n
     backward = jqn.minimize_batch(loss, starts[::-1], (A[::-1], centres[::-1]), args_axes=0)
     np.testing.assert_array_equal(backward.x[::-1], runs.x)
+
+
+def test_a_limit_at_an_early_stall_is_no_success():
+    def loss(x):
+        return 1e3 + jnp.sum(jnp.arange(1, 7) ** 3 * jnp.cosh(x - 1))
+
+    runs = [jqn.minimize(loss, np.full(6, 2.0), maxiter=limit) for limit in range(50)]
+    close([run.x for run in runs if run.success], 1, 1e-7)
+    assert runs[-1].success
