@@ -21,11 +21,6 @@ PATIENCE = 20
 # the measured curvature mends that. L-BFGS needs it on unscaled classifiers.
 CHECK_EVERY = 20
 
-# If n ≤ EARLY_STALL_UNKNOWNS, a dense method first stalls at a relative step of EARLY_STALL. The
-# Hessian that the check measures then finishes the run in fewer steps than H would. With more
-# unknowns that loses on a ridge of minima, where so early a check must be repeated.
-EARLY_STALL_UNKNOWNS, EARLY_STALL = 20, 1e-4
-
 # A step is measured against max(|x|, TYPICAL_FRACTION·the largest |x| so far), so that an unknown
 # whose limit is 0 can converge.
 TYPICAL_FRACTION = 1e-2

@@ -10,14 +10,7 @@ from jax import Array, lax
 from jqn.common.numerics import ZERO, T, dot, max_norm, norm, select
 from jqn.results.status import Status
 from jqn.solver.box import Box
-from jqn.solver.constants import (
-    CHECK_EVERY,
-    DIVERGENCE,
-    EARLY_STALL,
-    IMMATERIAL,
-    PATIENCE,
-    TAIL_DEPTH,
-)
+from jqn.solver.constants import CHECK_EVERY, DIVERGENCE, IMMATERIAL, PATIENCE, TAIL_DEPTH
 from jqn.solver.parts import Descent, Point, Solver
 from jqn.solver.rounding import relative_step
 from jqn.solver.verification import Findings, QuadraticModel
@@ -96,7 +89,7 @@ def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> 
         fell, (jnp.minimum(new.value, after.last_low), ZERO), (after.last_low, after.idle + 1)
     )
     # The predicted decrease must be small too: where |x| is huge, a short step can lower f much.
-    near = _stalling_step(solver, after)
+    near = solver.precision.near if solver.by_default else solver.precision.eps
     short = relative_step(line.direction, new.x, after.extent) <= near
     small_decrease = -line.slope0 <= near * jnp.abs(after.descent_start_value - new.value) + noise
     stalled = (moved & short & small_decrease) | ~(line.slope0 < 0) | (idle >= PATIENCE)
@@ -122,15 +115,6 @@ def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> 
         stalled=stalled,
         status=first_status(tests),
     )
-
-
-def _stalling_step(solver: Solver, state: Descent) -> Any:
-    """The relative step at which a descent stalls."""
-    if solver.stalls_early(state.point.x.size):
-        # No further check may follow, so a later descent must reach the full accuracy by itself.
-        is_first = state.descent_start_value == state.start_value
-        return jnp.where(is_first, EARLY_STALL, solver.precision.negligible)
-    return solver.precision.near if solver.by_default else solver.precision.eps
 
 
 def diverges(point: Any, radius: Array) -> Array:

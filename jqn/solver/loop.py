@@ -16,7 +16,6 @@ from jqn.results.state import STATE_VERSION, SolverState
 from jqn.solver import descent as descents
 from jqn.solver import review as reviews
 from jqn.solver.constants import (
-    EARLY_STALL,
     EVALUATIONS_PER_DIRECTION,
     FEWEST_DIRECTIONS,
     MAX_TRIALS,
@@ -104,12 +103,12 @@ def _subject(solver: Solver, state: Descent) -> Subject:
         level = (jnp.abs(point.grad) * size <= noise) & ~fixed
         free = ~box.active_set(point.x, point.grad) | level
         degenerate = ((point.x <= box.lower) | (point.x >= box.upper)) & level
-    columns, early = point.columns, solver.stalls_early(point.x.size)
+    columns = point.columns
     return Subject(
         point,
         lambda x: (oracle.differentiate(x, point.residuals).seen_from(point, solver.l1), 0),
         oracle.cheap_to_compile,
-        solver.precision._replace(least_near=EARLY_STALL) if early else solver.precision,
+        solver.precision,
         box,
         lambda held: coordinate_face(typical, None if free is None else free & ~held),
         degenerate,

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from jqn.common.numerics import PyTree
-from jqn.methods import Method, QuasiNewton
+from jqn.methods import Method
 from jqn.results.history import History
 from jqn.results.status import Status
 from jqn.searches import LineSearch
 from jqn.solver.box import Box, orthant_box
-from jqn.solver.constants import EARLY_STALL, EARLY_STALL_UNKNOWNS, MAX_TRIALS
+from jqn.solver.constants import MAX_TRIALS
 from jqn.solver.rounding import Precision
 
 
@@ -151,12 +151,6 @@ class Solver(NamedTuple):
         if self.l1 is None or point.orthant is None:
             return self
         return self._replace(box=orthant_box(point.orthant, self.l1, self.box))
-
-    def stalls_early(self, unknowns: int) -> bool:
-        """Whether the first descent stops short, and leaves the rest to the measured Hessian."""
-        learns = isinstance(self.method, QuasiNewton) and self.hess_inv0 is None and not self.warm
-        gains = unknowns <= EARLY_STALL_UNKNOWNS and self.precision.near < EARLY_STALL
-        return self.by_default and learns and gains
 
     @property
     def by_default(self) -> bool:

@@ -96,9 +96,7 @@ def _check(solver: Any, run: Run, handover: Handover) -> Run:
     failures = jnp.where(~stagnant | shrinking, 0, run.failures + 1)
 
     at_limit = state.nit >= solver.maxiter
-    finished = _is_finished(run) | check.findings.negligible
-    if handover.subject.precision == solver.precision:  # An early stall must take Newton's step.
-        finished |= at_limit
+    finished = _is_finished(run) | check.findings.negligible | at_limit
     status = decide(
         check.findings._replace(model=model), value, finished, failures, solver.by_default
     )

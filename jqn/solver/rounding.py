@@ -20,7 +20,6 @@ class Precision(NamedTuple):
 
     x_eps: float
     value_eps: float
-    least_near: float = 1e-6  # `near`, unless rounding makes that larger
 
     @property
     def eps(self) -> float:
@@ -29,8 +28,12 @@ class Precision(NamedTuple):
 
     @property
     def near(self) -> float:
-        """From within this relative step, one Newton step finishes a run."""
-        return max(self.least_near, self.eps**0.5 / 3)
+        """From within this relative step, one Newton step finishes a run.
+
+        In float64, 1e-4 would save under a tenth of the evaluations. But it repeats the check on a
+        ridge of minima, and loses NIST's MGH17.
+        """
+        return max(1e-6, self.eps**0.5 / 3)
 
     @property
     def negligible(self) -> float:

@@ -1,6 +1,5 @@
 """Warm starts and resuming."""
 
-import dataclasses
 import pickle
 
 import jax
@@ -69,14 +68,12 @@ def test_a_state_that_no_longer_fits_the_problem_gives_no_false_success():
 def test_a_batch_takes_a_state_for_each_run_or_one_for_all():
     starts = np.array([START, np.nan * START])
     first = jqn.minimize_batch(rosenbrock, starts, maxiter=20, keep_state=True)
-    rest = jqn.minimize_batch(
-        rosenbrock, np.array([first.x[0], START]), state=first.state, history=50
-    )
+    rest = jqn.minimize_batch(rosenbrock, np.array([first.x[0], START]), state=first.state)
     assert np.all(rest.success)
-    close(rest.history.x[1], jqn.minimize(rosenbrock, START, history=50).history.x)
+    assert rest.nit[1] == jqn.minimize(rosenbrock, START).nit
     one = jax.tree.map(lambda rows: rows[0], first.state)
     assert jqn.multistart(rosenbrock, first.x[:1], state=one).best.nit == rest.nit[0]
-    assert len(jax.tree.leaves(dataclasses.replace(rest, history=None))) == 7
+    assert len(jax.tree.leaves(rest)) == 7
 
 
 @pytest.mark.parametrize(

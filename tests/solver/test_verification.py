@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from support import close, positive_definite
 
-import jqn
 from jqn import Status
 from jqn.solver.box import Box
 from jqn.solver.curvature import coordinate_face
@@ -112,31 +111,3 @@ def test_the_decision_table(found, finished, idle, expected):
     others = {name: value for name, value in found.items() if name not in of_model}
     findings = jax.tree.map(jnp.asarray, Findings(NOTHING._replace(**of_model), **others))
     assert decide(findings, 1.0, jnp.array(finished), jnp.array(idle), True) == expected
-
-
-def test_an_early_stall_costs_no_accuracy_and_no_second_check():
-    def loss(x, A, centre):
-        return jnp.sum(jnp.cosh(A @ (x - centre)))
-
-    rng, count, n = np.random.default_rng(0), 300, 8
-    units = 10 ** rng.uniform(-1, 1, (count, 1, n))
-    A, centres = (
-        rng.normal(size=(count, 2 * n, n)) / units,
-        rng.uniform(1, 2, (count, n)) * units[:, 0],
-    )
-    starts = centres * rng.uniform(0.7, 1.3, (count, n))
-    runs = jqn.minimize_batch(loss, starts, (A, centres), args_axes=0)
-    assert np.all(runs.success)
-    close(runs.x / centres, 1)
-    assert np.median(runs.nfev - runs.nit) < 2 * n
-    backward = jqn.minimize_batch(loss, starts[::-1], (A[::-1], centres[::-1]), args_axes=0)
-    np.testing.assert_array_equal(backward.x[::-1], runs.x)
-
-
-def test_a_limit_at_an_early_stall_is_no_success():
-    def loss(x):
-        return 1e3 + jnp.sum(jnp.arange(1, 7) ** 3 * jnp.cosh(x - 1))
-
-    runs = [jqn.minimize(loss, np.full(6, 2.0), maxiter=limit) for limit in range(50)]
-    close([run.x for run in runs if run.success], 1, 1e-7)
-    assert runs[-1].success
