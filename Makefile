@@ -13,7 +13,7 @@ PROGRAMS ?= 0 1000
 SWEEP ?= 0 1
 CUDA ?= cuda12
 
-.PHONY: demo test test-long test-oldest test-programs test-sweep lint docs pictures bench bench-gpu bench-launches clean
+.PHONY: demo test test-long test-all test-oldest test-programs test-sweep lint docs pictures bench bench-gpu bench-launches clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python -m examples.lennard_jones
@@ -23,6 +23,9 @@ test: $(VENV)/has-test
 
 test-long: $(VENV)/has-test
 	$(PYTEST) -m long $(ARGS)
+
+test-all: $(VENV)/has-test
+	$(PYTEST) $(ARGS)
 
 test-oldest:
 	$(MAKE) test WITH="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"

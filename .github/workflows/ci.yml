@@ -22,16 +22,6 @@ jobs:
             3.11
       - run: .ci/run
 
-  long:
-    runs-on: ubuntu-latest
-    timeout-minutes: 90
-    steps:
-      - uses: actions/checkout@v5
-      - uses: actions/setup-python@v6
-        with:
-          python-version: "3.13"
-      - run: make test-long
-
   oldest:
     runs-on: ubuntu-latest
     timeout-minutes: 90

@@ -53,7 +53,6 @@ def test_one_fit_for_each_data_set(axes):
 
 
 @pytest.mark.usefixtures("either_path")
-@pytest.mark.sampled(2)
 def test_a_bad_lane_harms_no_other():
     starts = np.random.default_rng(0).uniform(-2, 2, (300, 2))
     spoilt = starts.copy()
@@ -67,7 +66,6 @@ def test_a_bad_lane_harms_no_other():
 
 
 @pytest.mark.usefixtures("either_path")
-@pytest.mark.long
 def test_threads_return_keys_in_aux():
     keys = jax.random.split(jax.random.key(0), 300)
     runs = jqn.minimize_batch(

@@ -41,7 +41,6 @@ def test_float32_stays_float32_under_strict_promotion(method):
 
 
 @pytest.mark.parametrize("search", SEARCHES)
-@pytest.mark.sampled(6)
 def test_nfev_is_the_true_count(search):
     seen = []
 
@@ -54,7 +53,6 @@ def test_nfev_is_the_true_count(search):
     assert run.nfev == len(seen)
 
 
-@pytest.mark.long
 def test_settings_may_be_traced():
     def solve(theta, c2, gtol, maxiter):
         method, search = jqn.Huang(1.0, theta), jqn.Wolfe(c2=c2)
@@ -73,7 +71,6 @@ def with_aux(x):
     return rosenbrock(x), {"double": 2 * x, "signs": jnp.sum(x > 0)}
 
 
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize("own_gradient", [False, True])
 def test_aux_belongs_to_the_returned_point(own_gradient):
     fun = jax.value_and_grad(with_aux, has_aux=True) if own_gradient else with_aux
@@ -134,7 +131,6 @@ def test_the_iteration_limit(maxiter):
         ("ftol", Status.FTOL, lambda h: -np.diff(h.fun) / np.maximum(h.fun[:-1], 1)),
     ],
 )
-@pytest.mark.sampled(2)
 def test_a_tolerance_stops_at_the_first_step_that_meets_it(name, status, measure):
     run = jqn.minimize(rosenbrock, START, history=80, **{name: 1e-4})
     assert (run.status, run.success) == (status, True)
@@ -150,7 +146,6 @@ def test_a_tolerance_beyond_rounding_ends_at_the_floor():
 
 
 @pytest.mark.parametrize("hess_inv0", [0.05, [0.05, 0.02], [[0.05, 0.01], [0.01, 0.02]]])
-@pytest.mark.sampled(4)
 def test_hess_inv0_is_used_as_given(hess_inv0):
     matrix = np.asarray(hess_inv0) if np.ndim(hess_inv0) == 2 else np.eye(2) * hess_inv0
     close(jqn.minimize(bowl, START, hess_inv0=hess_inv0, maxiter=0).hess_inv, matrix)
@@ -160,7 +155,6 @@ def test_hess_inv0_is_used_as_given(hess_inv0):
     )
 
 
-@pytest.mark.long
 def test_hess_inv_has_learnt_the_last_step():
     run = jqn.minimize(rosenbrock, START, maxiter=9, history=10)
     before = run.history.x[8]

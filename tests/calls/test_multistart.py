@@ -15,7 +15,6 @@ BRANIN_MINIMA = [[-np.pi, 12.275], [np.pi, 2.275], [3 * np.pi, 2.475], [5 * np.p
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.sampled(2)
 def test_the_four_minima_of_branin_each_once(dtype):
     found = jqn.multistart(branin, 2000, key=KEY, bounds=jqn.Bounds(np.full(2, -5, dtype), 16))
     assert found.minima.x.dtype == dtype
@@ -44,7 +43,6 @@ def test_a_lower_failed_run_is_not_the_best():
     close(found.best.x, 1)
 
 
-@pytest.mark.long
 def test_if_all_fail_it_says_so():
     found = jqn.multistart(two_wells, [np.nan, 9.0, 5.0], maxiter=0)
     assert (found.best.success, found.best.x) == (False, 5.0)
@@ -66,7 +64,6 @@ def test_best_under_jit_and_grad():
         jax.eval_shape(lambda tilt: search(tilt).minima, 0.25)
 
 
-@pytest.mark.long
 def test_drawn_starts_fill_a_pytree_of_bounds():
     bounds = jqn.Bounds(0, {"a": [1.0, 1.0], "b": 8.0})
     found = jqn.multistart(lambda p: bowl(p["a"]) + (p["b"] - 2) ** 2, 50, key=KEY, bounds=bounds)
@@ -75,7 +72,6 @@ def test_drawn_starts_fill_a_pytree_of_bounds():
     close(found.minima.x["a"], [[1, 0]])
 
 
-@pytest.mark.long
 def test_scipy_bounds_give_the_shape_too():
     close(
         jqn.multistart(bowl, 5, key=KEY, bounds=scipy.optimize.Bounds([0, -2], [4, 2])).minima.x,
@@ -83,7 +79,6 @@ def test_scipy_bounds_give_the_shape_too():
     )
 
 
-@pytest.mark.long
 def test_minima_are_told_apart_at_any_scale():
     def fun(x, scale, shift):
         return two_wells((x - shift) / scale)

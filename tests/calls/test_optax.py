@@ -48,7 +48,6 @@ def test_it_takes_the_steps_of_minimize_and_then_stays_put(method):
     np.testing.assert_array_equal(path[70], params)
 
 
-@pytest.mark.long
 def test_float32_with_recomputed_gradients_and_another_search():
     params, state, path = train(
         jqn.as_optax("bfgs", "armijo"), rosenbrock, np.float32(START), 100, from_state=False
@@ -113,7 +112,6 @@ def test_optaxs_usual_loop_ends(x0):
     assert state.count == updates <= 200
 
 
-@pytest.mark.long
 def test_frozen_parameters_stay_frozen():
     def loss(p):
         return (p["a"] - p["b"]) ** 2 + (p["b"] - 5) ** 2
@@ -126,7 +124,6 @@ def test_frozen_parameters_stay_frozen():
     assert np.all(path["b"] == 1)
 
 
-@pytest.mark.long
 def test_lm_takes_a_sum_of_squares():
     close(train(jqn.as_optax("lm"), jqn.SumOfSquares(lambda x: x**2 - 4), START, 20)[0], [-2, 2])
 
@@ -143,7 +140,6 @@ def test_under_vmap():
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
-@pytest.mark.long
 def test_a_checkpoint_round_trip(method):
     optimizer = jqn.as_optax(method)
     params, state, _ = train(optimizer, rosenbrock, START, 5, optimizer.init(START))
@@ -184,7 +180,6 @@ def test_a_flax_nnx_model():
     assert loss(train(jqn.as_optax("lbfgs"), loss, weights, 200)[0]) < 1e-3
 
 
-@pytest.mark.long
 def test_an_equinox_model_with_its_functions_in_place():
     model = equinox.nn.MLP(1, 1, 8, 1, activation=jnp.tanh, key=jax.random.key(0))
 
@@ -208,7 +203,6 @@ def test_it_leaves_a_saddle():
     assert state.status == jqn.Status.CONVERGED
 
 
-@pytest.mark.long
 def test_a_saddle_in_an_unknown_that_may_be_frozen_is_no_success():
     optimizer = optax.chain(optax.scale(1.0), jqn.as_optax())
     params, state, _ = train(optimizer, saddle, np.zeros(2), 40)

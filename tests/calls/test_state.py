@@ -55,7 +55,6 @@ def test_a_drifting_problem_takes_a_third_of_the_evaluations(method, n):
     assert warm.nfev.sum() <= cold.nfev.sum() / 3
 
 
-@pytest.mark.long
 def test_a_state_that_no_longer_fits_the_problem_gives_no_false_success():
     def loss(x, weights, centre):
         return jnp.sum(weights * (x - centre) ** 2)

@@ -84,7 +84,6 @@ def test_repeated_and_dependent_constraints(dtype):
     close(slopes, [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]], 1e-5)
 
 
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_constraints_that_cannot_be_met(dtype):
     """The unit disc, and x₀ ≥ low. For low = 3, both are violated by 1.4384 at x₀ = 1.5616."""
@@ -204,7 +203,6 @@ def by_formula(point, radius):
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-7), (np.float32, 2e-4)])
-@pytest.mark.sampled(2)
 def test_derivatives_of_the_projection_onto_a_ball(dtype, tol):
     inputs = np.array([[3, 1, -2], [0.1, 0.2, 0.3]], dtype), dtype([1.5, 2])
     jacobian = jax.jacrev if dtype == np.float32 else jax.jacfwd
@@ -214,7 +212,6 @@ def test_derivatives_of_the_projection_onto_a_ball(dtype, tol):
     jax.tree.map(lambda a, b: close(a, b, tol), found, expected)
 
 
-@pytest.mark.long
 def test_second_derivatives():
     found, expected = (
         jax.jit(jax.hessian(lambda r, f=f: f(np.array([3.0, 1]), r).sum()))(1.5)

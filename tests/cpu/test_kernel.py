@@ -25,7 +25,6 @@ def program_of(term):
 
 @pytest.mark.parametrize("term", ON_THE_LIST)
 @pytest.mark.usefixtures("single_kernels")
-@pytest.mark.sampled(2)
 def test_one_kernel_gets_each_listed_operation_right(term):
     program, arrays = program_of(term)
     assert kernel.fits_one_kernel(program.jaxpr)

@@ -49,7 +49,6 @@ def test_to_second_order_under_jit_and_vmap(way):
     close(*(jax.jit(derivatives(jax.jit(f)))(points) for f in (WAYS[way], closed_form)))
 
 
-@pytest.mark.long
 def test_reverse_over_reverse_outside_jit():
     close(jax.jacrev(jax.jacrev(jax.jit(WAYS["closure"])))(2.0), jax.hessian(closed_form)(2.0))
 
@@ -89,7 +88,6 @@ def test_float32_and_no_dependence_on_the_start():
     close(by_a, 0.5, 1e-5)
 
 
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize("mesh", [False, True])
 def test_shared_and_own_arguments_of_a_batch(mesh):
     def total(shared, own):

@@ -75,7 +75,6 @@ def test_hessians_by_what_enters_the_loop_in_a_batch():
     close(jax.jit(jax.hessian(total))(c), np.diag(18 / c**3), 1e-6)
 
 
-@pytest.mark.long
 def test_a_large_argument_outside_the_loop_takes_no_pass_for_each_entry():
     def solve(data):
         return jqn.minimize(lambda x: misfit(x, jnp.mean(data)), 1.0, autodiff="forward").x

@@ -50,7 +50,6 @@ def test_only_what_moves_along_the_ridge_has_no_derivative():
         assert np.isnan(found["b"]).all()
 
 
-@pytest.mark.long
 def test_a_curved_ridge_in_a_batch_with_a_regular_minimum():
     def product(a, penalty):
         def fun(x):
@@ -61,7 +60,6 @@ def test_a_curved_ridge_in_a_batch_with_a_regular_minimum():
     close(jax.vmap(jax.grad(product))(np.array([2.0, 2.0]), np.array([0.0, 1.0])), 1, 1e-6)
 
 
-@pytest.mark.long
 def test_a_ridge_that_the_parameter_would_tilt_has_no_derivative():
     def total(a):
         return jqn.minimize(lambda x: (x[0] + x[1] - 1) ** 2 + a * x[0] ** 2, [3.0, 1.0]).x.sum()

@@ -68,14 +68,12 @@ def test_a_changed_global_is_seen(fun, monkeypatch):
         close(jqn.minimize_batch(fun, START[None]).x, value)
 
 
-@pytest.mark.long
 def test_a_global_that_only_a_derivative_rule_reads_is_seen(monkeypatch):
     for value in (1.0, 2.0):
         monkeypatch.setitem(globals(), "TARGET", value)
         close(jqn.minimize(only_its_gradient_knows, START, maxiter=0).jac, START - value)
 
 
-@pytest.mark.long
 def test_a_changed_setting_of_jax_is_seen():
     def draw(key):
         return jax.random.normal(key, (3,))
@@ -138,7 +136,6 @@ def test_fresh_callbacks_share_a_compilation_and_each_is_called(compilations):
     assert compilations == []
 
 
-@pytest.mark.long
 def test_an_attribute_of_a_users_method_is_seen():
     class Damped(jqn.QuasiNewton):
         def update(self, H, secant):

@@ -26,7 +26,6 @@ def test_many_devices_give_the_results_of_one(count, fun):
     assert_same(spread, alone)
 
 
-@pytest.mark.long
 def test_devices_do_not_communicate():
     mesh = Mesh(jax.devices(), "starts")
     starts = jax.device_put(np.zeros((8, 2)), NamedSharding(mesh, PartitionSpec("starts")))
@@ -39,7 +38,6 @@ def test_devices_do_not_communicate():
     assert [shard.data.shape for shard in compiled(starts).x.addressable_shards] == [(4, 2)] * 2
 
 
-@pytest.mark.long
 def test_vmap_over_sharded_starts():
     rows = NamedSharding(Mesh(jax.devices(), "starts"), PartitionSpec("starts"))
     starts = jax.device_put(np.zeros((8, 2)), rows)
@@ -78,7 +76,6 @@ def total_gaps(x, data):
     return jax.lax.psum(gaps(x, data), "rows")
 
 
-@pytest.mark.long
 def test_devices_solve_one_problem_together_or_one_each():
     together = on_each_device(lambda v: jqn.minimize(total_gaps, [0.0], v).x, PartitionSpec())
     apart = on_each_device(lambda v: jqn.minimize(gaps, [0.0], v).x)
@@ -98,7 +95,6 @@ def test_devices_that_could_fall_out_of_step_are_refused(solve):
         on_each_device(solve)(np.arange(4.0))
 
 
-@pytest.mark.long
 def test_grad_by_data_with_explicit_sharding():
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
     data = jax.device_put(np.arange(4.0), NamedSharding(mesh, PartitionSpec("rows")))

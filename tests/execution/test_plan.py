@@ -65,7 +65,6 @@ def test_an_accelerator_gets_a_wide_pool_within_its_memory():
 
 
 @pytest.mark.parametrize("lanes", [None, 64], ids=["all at once", "refilled"])
-@pytest.mark.sampled(2)
 def test_an_accelerators_plan_gives_the_same_results(lanes):
     plan, stages, grid, arrays = planned(rosenbrock, GPU, 300, lanes=lanes)
     assert plan.lanes == (lanes or 300)
@@ -77,7 +76,6 @@ def test_an_accelerators_plan_gives_the_same_results(lanes):
 
 
 @pytest.mark.parametrize("fun", [tilted, scattered])
-@pytest.mark.long
 def test_results_do_not_depend_on_workers_or_lanes(fun):
     def solve(**spread):
         return jqn.minimize_batch(

@@ -103,7 +103,6 @@ def test_error_bars_compile_beside_the_solve(loss, compilations, monkeypatch):
     close(fit.x, 27.9 / 14)
 
 
-@pytest.mark.long
 def test_a_thread_that_outlives_the_main_one():
     printed = new_process(
         """

@@ -64,7 +64,6 @@ def test_a_scipy_call_works(change):
     np.testing.assert_allclose(pcov, theirs[1], rtol=1e-4)
 
 
-@pytest.mark.long
 def test_each_row_misses_its_own_points_and_an_empty_one_fails_alone():
     rows, sigma = np.array([Y, GAPS, np.nan * Y]), np.array([SIGMA, SIGMA[::-1], SIGMA])
     fits = jqn.curve_fit(decay, T, rows, np.ones((3, 3)), sigma, nan_policy="omit", batched=True)
@@ -80,7 +79,6 @@ def test_each_row_misses_its_own_points_and_an_empty_one_fails_alone():
     assert jqn.curve_fit(decay, T, rows, batched=True).success.tolist() == [True, False, False]
 
 
-@pytest.mark.long
 @pytest.mark.usefixtures("as_users_do")
 def test_intervals_cover_the_truth():
     truth = np.array([3, 1.3, 0.5])
@@ -122,7 +120,6 @@ def test_hard_error_bars(dtype):
     )
 
 
-@pytest.mark.long
 def test_the_covariance_of_a_likelihood_and_of_squares():
     def normal(p, unit):
         return jnp.sum(jnp.log(p["s"]) + ((Y - p["m"] * unit) / p["s"]) ** 2 / 2)
@@ -197,7 +194,6 @@ def test_certified_values_and_errors(name, nist_folder):
         np.testing.assert_allclose(fit.stderr, data.errors, rtol=1e-3)
 
 
-@pytest.mark.long
 @pytest.mark.usefixtures("as_users_do")
 def test_error_bars_of_a_batch_have_a_reverse_derivative_in_float32():
     def error(scale):

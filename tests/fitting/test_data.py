@@ -29,7 +29,6 @@ def test_omitting_a_point_leaves_x_as_it_is():
         close(summed.x, 1)
 
 
-@pytest.mark.long
 def test_a_model_may_be_nan_at_an_omitted_point():
     def slope(y):
         return jqn.curve_fit(
@@ -60,7 +59,6 @@ HIDDEN = np.arange(6) == 3
     ],
     ids=["y", "list", "x", "sigma", "no weight", "dict", "predictors"],
 )
-@pytest.mark.sampled(8)
 def test_a_mask_counts_wherever_it_sits(change):
     fit = jqn.curve_fit(**{"model": line, "xdata": X, "ydata": Y, **change})
     x, cov = np.polyfit(X[~HIDDEN], Y[~HIDDEN], 1, cov=True)
@@ -74,7 +72,6 @@ def test_a_list_of_masked_rows_beside_one_with_a_nan():
     close(fits.x[0], [1.03, 1.99], 5e-3)
 
 
-@pytest.mark.long
 def test_a_traced_infinite_sigma_is_no_degree_of_freedom():
     fit = jax.jit(lambda sigma: jqn.curve_fit(line, range(4), [1, 3, 50, 7], sigma=sigma))(
         np.array([1, 1, np.inf, 1])
@@ -112,7 +109,6 @@ def test_dates_get_the_conversion(dates):
         jqn.curve_fit(line, dates, [1, 2, 3])
 
 
-@pytest.mark.long
 def test_an_image_stack_with_its_own_x_bounds_and_fixed_values():
     rng = np.random.default_rng(0)
     x, level, top = rng.normal(size=(2, 3, 8)), rng.normal(size=(2, 3)), np.array([1.5, 3, 3])
@@ -134,7 +130,6 @@ def ragged(lengths):
 
 
 @pytest.mark.parametrize("centred", [False, True])
-@pytest.mark.sampled(2)
 def test_rows_of_unequal_length_give_what_each_does_alone(centred):
     xs, ys, sigmas = ragged([5, 9, 4, 9])
 
@@ -148,7 +143,6 @@ def test_rows_of_unequal_length_give_what_each_does_alone(centred):
     assert fits.dof.tolist() == [3, 7, 2, 7]
 
 
-@pytest.mark.long
 def test_their_number_of_lengths_costs_no_compilation(compilations):
     for lengths in ([3, 30] * 10, range(11, 31)):
         compilations.clear()

@@ -21,7 +21,6 @@ def log_linear(t, a, b):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.sampled(2)
 def test_counts_agree_with_poisson_regression(dtype):
     assert np.sum(COUNTS == 0) > 5
     fit = jqn.curve_fit(log_linear, T, COUNTS.astype(dtype), likelihood="poisson")
@@ -35,7 +34,6 @@ def test_counts_agree_with_poisson_regression(dtype):
     close([fit.chisqr, fit.aic, fit.bic], deviance + np.array([0, 4, 2 * np.log(30)]), tol)
 
 
-@pytest.mark.long
 def test_counts_have_a_derivative():
     """The best constant is the mean, and its variance is that over the number of points."""
 
@@ -45,7 +43,6 @@ def test_counts_have_a_derivative():
     close(jax.jit(jax.grad(variance))(COUNTS[:9] + 1.0), 1 / 81)
 
 
-@pytest.mark.long
 def test_no_counts_at_all_end_on_the_bound():
     fit = jqn.curve_fit(lambda t, a: a * jnp.exp(-t), T, 0 * T, likelihood="poisson", bounds=(0, 9))
     assert (fit.success, fit.x[0]) == (True, 0)
@@ -83,7 +80,6 @@ def test_a_huge_f_scale_gives_the_errors_of_least_squares(absolute):
     close([*robust.stderr, robust.chisqr], [*plain.stderr, plain.chisqr], 1e-5)
 
 
-@pytest.mark.long
 def test_covariance_agrees_with_a_robust_fit():
     fit = jqn.curve_fit(log_linear, T, COUNTS, loss="soft_l1")
     objective = jqn.SumOfSquares(lambda p: log_linear(T, *p) - COUNTS, "soft_l1")

@@ -20,7 +20,6 @@ def decay(t, height, rate, level):
     return height * jnp.exp(-rate * t) + level
 
 
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize("fixed", [{}, {"level": 0.45}])
 def test_names_errors_and_goodness_agree_with_lmfit(fixed):
     fit = jqn.curve_fit(decay, T, Y, {"rate": 2}, SIGMA, bounds={"rate": (0, None)}, fixed=fixed)
@@ -35,7 +34,6 @@ def test_names_errors_and_goodness_agree_with_lmfit(fixed):
     assert ("fixed" in str(fit)) == bool(fixed)
 
 
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["known", "traced"])
 def test_equal_bounds_fix_a_parameter(wrap):
     def fit(a):
@@ -47,7 +45,6 @@ def test_equal_bounds_fix_a_parameter(wrap):
     close([*found.stderr, found.dof], [0, 0.0050, 3], 5e-5)
 
 
-@pytest.mark.long
 def test_the_model_needs_no_derivative_by_a_fixed_parameter():
     close(jqn.curve_fit(lambda x, a, n: a * x**n, [-1, 1, 2], [3, 3, 12], fixed={"n": 2}).x, [3, 2])
 
@@ -71,7 +68,6 @@ def test_under_jit_vmap_and_grad():
     jax.tree.map(close, found, expected)
 
 
-@pytest.mark.long
 def test_the_table_marks_a_bound_and_lists_strong_correlations():
     t = T + 20
     assert "correlation of a and b: -0.998" in str(jqn.curve_fit(lambda t, a, b: a + b * t, t, Y))

@@ -52,7 +52,6 @@ def test_mixed_leaves_keep_their_dtypes_and_real_ones_take_bounds():
         jqn.minimize(misfit, ZEROS, bounds=jqn.Bounds(0, 1))
 
 
-@pytest.mark.long
 def test_derivatives_of_a_batch():
     def total(solve):
         return jax.jit(jax.grad(lambda b: jnp.sum(jnp.sin(solve(b))).imag))(B)

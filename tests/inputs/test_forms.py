@@ -50,7 +50,6 @@ def test_a_list_is_a_vector_under_jit_too():
 
 
 @pytest.mark.parametrize("narrow", [jnp.float32, jnp.bfloat16, jnp.float16])
-@pytest.mark.sampled(4)
 def test_mixed_dtypes_come_back_as_they_were(narrow):
     def fun(p):
         return jnp.sum((p["narrow"].astype(float) - 1.3) ** 2) + jnp.sum(jnp.cosh(p["wide"] - 0.7))
@@ -79,12 +78,10 @@ def test_mixed_dtypes_come_back_as_they_were(narrow):
         (lambda x, names: (x - len(names)) ** 2, {"a", "b", "c"}),
     ],
 )
-@pytest.mark.sampled(2)
 def test_forms_of_args(fun, args):
     close(jqn.minimize(fun, 0.0, args).x, 3)
 
 
-@pytest.mark.sampled(5)
 @pytest.mark.parametrize("name", ["BFGS", "L-BFGS", "L-BFGS-B", "l_bfgs", "SSBroyden"])
 def test_names_in_any_case(name):
     close(jqn.minimize(bowl, [0, 0], method=name, line_search="Wolfe").x, [3, -1])

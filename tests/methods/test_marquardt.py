@@ -106,7 +106,6 @@ def test_float32_keeps_the_digits_that_normal_equations_lose():
     close(run.x, 1, 5e-3)
 
 
-@pytest.mark.long
 def test_derivatives_of_a_batch_on_a_mesh():
     def mean(y):
         objective, mesh = jqn.SumOfSquares(lambda c, y: c - y), jax.make_mesh((2,), ("starts",))
@@ -145,7 +144,6 @@ def test_wrong_calls(call, error, words):
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-7), (np.float32, 1e-3)])
-@pytest.mark.sampled(2)
 def test_many_unknowns_against_scipy(dtype, tol):
     rng = np.random.default_rng(0)
     A, y = rng.normal(size=(200, 48)) / 7, rng.normal(size=200)

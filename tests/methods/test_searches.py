@@ -56,7 +56,6 @@ def wavy(a):
     return jnp.cos(a + 0.3) + a**2 / 200
 
 
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize("first_step", [1e-4, 1.0, 6.0, 300.0])
 def test_the_other_searches_meet_their_conditions(first_step):
     start, slope = wavy(0.0), jax.grad(wavy)(0.0)
@@ -87,7 +86,6 @@ def barrier(a):
     return -a - 0.01 * jnp.log(1 - a)
 
 
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize("search", SEARCHES)
 def test_a_nan_is_a_step_that_was_too_long(search):
     assert 0 < one_search(barrier, 1e6, search)[0] < 1

@@ -70,7 +70,6 @@ def test_sr1_with_wolfe_searches():
     [("sr1", 0.24, [11.8, 5.75], [3 * np.pi, 2.475]), ("bfgs", 0.25, [1.5, 7.75], [np.pi, 2.275])],
 )
 @pytest.mark.parametrize("hess_inv0", [1.0, None])
-@pytest.mark.sampled(2)
 def test_branin(method, c2, x0, end, hess_inv0):
     search = jqn.Wolfe(c1=1e-4, c2=c2)
     run = jqn.minimize(
@@ -87,7 +86,6 @@ def test_booth():
 
 
 @pytest.mark.parametrize("method", ["sr1", "dfp", "bfgs", "newton", "steepest"])
-@pytest.mark.sampled(2)
 def test_two_exponentials(method):
     for x0 in ([1.0, 1.0], [-0.5, -0.5]):
         close(jqn.minimize(two_exponentials, x0, method=method).x, [0, 0])

@@ -49,7 +49,6 @@ def test_huang_holds_dfp_and_bfgs():
 
 
 @pytest.mark.parametrize(("theta", "name"), [(0, "dfp"), (1, "bfgs")])
-@pytest.mark.sampled(2)
 def test_the_ends_of_the_family_run_like_their_namesakes(theta, name):
     family, named = (
         jqn.minimize(rosenbrock, [-1.2, 1], method=method, history=12).history.x

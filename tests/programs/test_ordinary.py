@@ -83,7 +83,6 @@ FRAME = pandas.DataFrame({"y": np.arange(5.0), "w": np.ones(5, int), "name": lis
     ],
     ids=["series", "list", "frame as matrix", "frame by name", "some columns", "pandas' methods"],
 )
-@pytest.mark.sampled(2)
 def test_tables_and_lists_in_args(fun, args):
     close(jqn.minimize(fun, 0.0, args).x, 2, 1e-5)
 
@@ -174,7 +173,6 @@ def test_the_other_entry_points():
     close(x, 2, 1e-5)
 
 
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize("method", ["bfgs", "ssbfgs"])
 def test_optimised_machine_code_keeps_hess_inv_exactly_symmetric(method):
     starts = np.random.default_rng(0).uniform(-2, 2, (20, 9))

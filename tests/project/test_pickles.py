@@ -43,7 +43,6 @@ def test_methods_searches_and_functions():
     close(jqn.minimize(rosenbrock, [0, 0], method=methods[3], line_search=load("searches")[0]).x, 1)
 
 
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("release", "method"),
     [

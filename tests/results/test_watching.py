@@ -75,7 +75,6 @@ def test_the_callback_stops_only_its_own_lane(batch):
     assert runs.status.tolist() == [Status.CALLBACK, Status.CONVERGED]
 
 
-@pytest.mark.long
 def test_progress_bars(capfd):
     run = jqn.minimize(rosenbrock, START, progress=True)
     jqn.minimize_batch(rosenbrock, np.random.default_rng(0).normal(size=(700, 2)), progress=True)
@@ -87,7 +86,6 @@ def test_progress_bars(capfd):
     assert printed.err.count("\n") == 2
 
 
-@pytest.mark.long
 def test_a_watched_solve_has_a_derivative():
     close(
         jax.grad(
@@ -97,7 +95,6 @@ def test_a_watched_solve_has_a_derivative():
     )
 
 
-@pytest.mark.long
 def test_results_print_briefly_wherever_they_are():
     text = str(jqn.minimize(lambda x: jnp.sum((x - 2) ** 2), np.zeros(100)))
     assert "CONVERGED" in text

@@ -46,7 +46,6 @@ def test_against_lsq_linear(method):
 
 
 @pytest.mark.parametrize("search", SEARCHES)
-@pytest.mark.sampled(3)
 def test_the_objective_is_never_evaluated_outside(search):
     seen = []
 
@@ -144,7 +143,6 @@ def test_bounds_that_do_not_match_the_pytree():
 
 
 @pytest.mark.usefixtures("either_path")
-@pytest.mark.sampled(2)
 def test_traced_bounds_and_a_status_where_they_cross():
     runs = jax.vmap(lambda high: jqn.minimize(bowl, [0, 0], bounds=[(0, high), (None, None)]))(
         np.array([1.0, -1, 5])
@@ -177,7 +175,6 @@ def test_hard_bounded_cases(case, dtype):
     close(run.x, expected, 1e-6)
 
 
-@pytest.mark.long
 def test_many_bounds_change_at_once_in_lbfgs():
     target = np.random.default_rng(0).normal(size=20_000)
 

@@ -27,7 +27,6 @@ def test_a_run_does_not_follow_a_level_plateau_out_for_ever():
     assert run.fun - 1000 < 1e-9
 
 
-@pytest.mark.long
 def test_a_steep_fall_to_a_true_minimum_is_no_endless_tail():
     """Atoms that start close together shed energy as if f would vanish far out."""
     starts = np.random.default_rng(0).uniform(-0.5, 0.5, (40, 13, 3))

@@ -53,7 +53,6 @@ def test_a_whole_path_of_the_lasso(method, dtype):
 
 
 @pytest.mark.parametrize("problem", sparse.problems()[1::2], ids=lambda problem: problem.name)
-@pytest.mark.sampled(2)
 def test_logistic_regression_agrees_with_scikit_learn(problem):
     run = jqn.minimize(problem.loss, problem.start, l1=problem.weight, method="lbfgs")
     theirs = problem.by_scikit_learn(1e-10)
@@ -62,7 +61,6 @@ def test_logistic_regression_agrees_with_scikit_learn(problem):
     np.testing.assert_array_equal(run.x != 0, theirs != 0)
 
 
-@pytest.mark.long
 def test_derivatives_by_the_weight_and_the_data():
     def solve(weight, point):
         run = jqn.minimize(distance, np.ones(3), point, l1=weight)

@@ -59,7 +59,6 @@ def test_a_squashed_parameter_comes_back_from_its_plateau(method, dtype):
     close(run.x, [145, np.log(6 / 44)], 1e-4)
 
 
-@pytest.mark.sampled(2)
 def test_a_stationary_point_on_a_bound_is_left(method, dtype):
     def loss(t):
         return 10 * jnp.log(1 + 5 * t**2) + 50 * jnp.log(40 + 20 / (1 + 5 * t**2))
@@ -70,7 +69,6 @@ def test_a_stationary_point_on_a_bound_is_left(method, dtype):
         close(run.x, 0.2**0.5, 1e-4)
 
 
-@pytest.mark.sampled(3)
 def test_a_saddle_is_left_and_a_ridge_is_a_success_with_no_second_derivative(method, dtype):
     def on_the_host(p):
         gap = p[0] * p[1] - 2
@@ -84,7 +82,6 @@ def test_a_saddle_is_left_and_a_ridge_is_a_success_with_no_second_derivative(met
     close(np.prod(run.x), 2, 1e-4)
 
 
-@pytest.mark.sampled(3)
 def test_separable_data_have_no_minimum_and_overlapping_data_have_one(method, dtype):
     def loss(w, X, y):
         return jnp.sum(jax.nn.softplus(X @ w) - y * (X @ w))

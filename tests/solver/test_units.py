@@ -82,7 +82,6 @@ def test_squares_beyond_the_dtype_name_its_range():
         _, _ = tiny
 
 
-@pytest.mark.long
 def test_a_huge_energy():
     def chain(p, unit):
         x, z = jnp.pad(p[:6], 1, constant_values=(0, 7)), jnp.pad(p[6:], 1)
@@ -108,7 +107,6 @@ def test_a_cluster_in_metres_and_joules_ends_where_it_does_in_reduced_units():
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lm"])
-@pytest.mark.sampled(2)
 def test_residuals_that_cancel_are_admitted(method):
     rng = np.random.default_rng(0)
     beacons = rng.normal([0, 0, 1], 1, (40, 8, 3))
@@ -122,7 +120,6 @@ def test_residuals_that_cancel_are_admitted(method):
     assert runs.status.tolist() == [Status.ILL_CONDITIONED] * 40
 
 
-@pytest.mark.sampled(2)
 @BOTH
 def test_a_stationary_point_on_a_bound_is_left_whatever_the_numbers(dtype):
     def loss(t, a, b):
@@ -135,7 +132,6 @@ def test_a_stationary_point_on_a_bound_is_left_whatever_the_numbers(dtype):
 
 
 @BOTH
-@pytest.mark.sampled(2)
 def test_a_minimum_on_a_kink_is_kept_and_named(dtype):
     run = jqn.minimize(lambda x: jnp.abs(x - 1) + x**2 / 4, dtype(3))
     close(run.x, 1, 1e-6)
@@ -154,7 +150,6 @@ def test_a_minimum_on_a_kink_is_kept_and_named(dtype):
     assert run.status == Status.LINE_SEARCH_FAILED
 
 
-@pytest.mark.sampled(2)
 @BOTH
 @pytest.mark.parametrize("method", ["bfgs", "lm"])
 def test_a_start_on_a_plateau_is_no_success(method, dtype):

@@ -115,7 +115,6 @@ def test_an_outlier_that_no_parameter_moves_leaves_a_batch_of_fits_alone():
 
 @pytest.mark.usefixtures("as_users_do")
 @pytest.mark.parametrize("options", [{}, {"ftol": 1e-6}], ids=["default", "ftol"])
-@pytest.mark.sampled(2)
 def test_squares_that_underflow_give_the_answer_or_name_the_range(options):
     t, sizes = np.linspace(-5, 5, 41), 10.0 ** np.linspace(-24, 0, 200)
     y = peak(t, 3, 0.2, 1) + 0.05 * np.random.default_rng(0).normal(size=41)

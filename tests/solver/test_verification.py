@@ -70,7 +70,6 @@ def test_a_few_directions_find_most_of_the_decrease_in_any_units(n):
     ],
     ids=["saddle", "product", "coupled", "one-sided", "plateau", "on a bound"],
 )
-@pytest.mark.sampled(3)
 def test_a_stationary_point_that_is_no_minimum_has_a_way_out(fun, x, options, products):
     found, _, move, *_ = check(fun, x, products, **options)
     assert found.lower
