@@ -54,8 +54,12 @@ OPERATIONS = frozenset(_OPERATION_NAMES.split())
 def kernels_allowed() -> bool:
     if set_xla_metadata is None or dce_jaxpr is None:
         return False
-    version = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
-    return OLDEST_TESTED <= version <= NEWEST_TESTED and os.environ.get("JQN_SINGLE_KERNEL") != "0"
+    tested = OLDEST_TESTED <= _jaxlib_version() <= NEWEST_TESTED
+    return tested and os.environ.get("JQN_SINGLE_KERNEL") != "0"
+
+
+def _jaxlib_version() -> tuple[int, ...]:
+    return tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
 
 
 def fits_one_kernel(jaxpr: Jaxpr) -> bool:
@@ -92,8 +96,10 @@ def compiler_options(optimise: bool) -> Any:
     """For a program of single kernels. From level 2 on, LLVM unrolls loops of up to 32 entries
     before it can vectorise them, which makes a kernel slower, and longer to compile."""
     config: Any = jax.config
-    wanted = optimise and not config.values.get("jax_disable_most_optimizations")
-    return {"xla_backend_optimization_level": int(wanted)}
+    if not optimise or config.values.get("jax_disable_most_optimizations"):
+        return {"xla_backend_optimization_level": 0}
+    # Before 0.12, level 1 rounds the last entries of a row differently, and so skews H.
+    return {"xla_backend_optimization_level": 1} if _jaxlib_version() >= (0, 12) else None
 
 
 def outside_any_kernel(condition: Array) -> Array:
