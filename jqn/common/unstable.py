@@ -101,6 +101,11 @@ def define_primitive(
     return primitive
 
 
+def varies(aval: Any) -> bool:
+    """Whether `shard_map` knows that an array of this type differs between devices."""
+    return bool(aval.mat.varying if hasattr(aval, "mat") else aval.vma)
+
+
 def is_exported(context: Any) -> bool:
     """Whether the program being lowered may be compiled elsewhere. True if JAX does not say."""
     try:

@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from jqn.common.numerics import PyTree
 from jqn.common.programs import equations, trace_needed, types_of
-from jqn.common.unstable import Jaxpr, JaxprEqn, dce_jaxpr, set_xla_metadata
+from jqn.common.unstable import Jaxpr, JaxprEqn, dce_jaxpr, set_xla_metadata, varies
 from jqn.cpu.substitutes.products import is_matrix_vector
 
 # The jaxlibs under which `make test-programs` has passed with single kernels.
@@ -77,7 +77,8 @@ def one_kernel(fun: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
         passed = dict(zip(nonempty, given, strict=True))
         whole = [passed[k] if a.size else jnp.zeros(a.shape, a.dtype) for k, a in enumerate(arrays)]
         # The second branch is never taken. An input in place of zeros leaves less to compile.
-        by_type = {(array.shape, array.dtype): array for array in given if array.ndim}
+        alike = (array for array in given if array.ndim and not varies(jax.typeof(array)))
+        by_type = {(array.shape, array.dtype): array for array in alike}
         types = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(program.output)]
         return lax.cond(
             _true_from_all(given),

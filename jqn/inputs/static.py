@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from jqn.common.numerics import PyTree
+from jqn.common.unstable import varies
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,8 +55,3 @@ def shape_of(array: Any, skip: int = 0, *, joint: bool = False) -> Any:
     if (any(spec) and not jax.sharding.get_abstract_mesh().empty) or (joint and varies(aval)):
         return aval.update(shape=shape, sharding=aval.sharding.update(spec=PartitionSpec(*spec)))
     return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
-
-
-def varies(aval: Any) -> bool:
-    """Whether `shard_map` knows that an array of this type differs between devices."""
-    return bool(aval.mat.varying if hasattr(aval, "mat") else aval.vma)

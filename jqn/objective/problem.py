@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from jqn.common.numerics import PyTree
+from jqn.common.unstable import varies
 from jqn.inputs.arguments import read_args, read_axes, readings
 from jqn.inputs.bounds import read_box, read_weights
 from jqn.inputs.constraints import Constraint, read_constraints, refuse_what_sqp_lacks
 from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.options import Form, Options, read_options
 from jqn.inputs.state import read_state
-from jqn.inputs.static import partition, shape_of, varies
+from jqn.inputs.static import partition, shape_of
 from jqn.inputs.unknowns import Layout
 from jqn.methods import LevenbergMarquardt, Method
 from jqn.methods.base import MAX_DENSE_SIZE
