@@ -94,7 +94,7 @@ def one_kernel(fun: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
 
 
 def compiler_options(optimise: bool) -> Any:
-    """For a program of single kernels. From level 2 on, LLVM unrolls loops of up to 32 entries
+    """For a program of single kernels. At level 3, LLVM unrolls loops of up to 32 entries
     before it can vectorise them, which makes a kernel slower, and longer to compile."""
     config: Any = jax.config
     if not optimise or config.values.get("jax_disable_most_optimizations"):

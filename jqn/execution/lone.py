@@ -36,10 +36,10 @@ class SlicedProgram:
             state = plan.as_kernel(
                 functools.partial(descend, stages, plan), arrays, run.descent, until
             )
-            return _with_flags(run, run._replace(descent=state))
+            return _with_flags(run._replace(descent=state))
 
         def review(arrays: list[Array], run: Run) -> tuple[Run, Array]:
-            return _with_flags(run, plan.as_kernel(stages.review, arrays, run))
+            return _with_flags(plan.as_kernel(stages.review, arrays, run))
 
         # The run is donated, so that no call copies the method's memory.
         self._review = functools.cache(lambda: spec.compile_async(review, blank, donate=1))
@@ -58,19 +58,18 @@ class SlicedProgram:
         while running:
             if stalled:
                 run, flags = self._review()()(arrays, run)
-                running, stalled, _ = np.asarray(flags).tolist()
+                running, stalled = np.asarray(flags).tolist()
                 continue
             began = time.perf_counter()
             run, flags = one_slice(arrays, run, np.int32(self._evaluations))
-            running, stalled, spent = np.asarray(flags).tolist()
-            if spent == self._evaluations:
+            running, stalled = np.asarray(flags).tolist()
+            if running and not stalled:  # The slice was used in full.
                 # Later evaluations may be far slower, as those of an adaptive ODE solver are.
                 growth = min(LONGEST_SECONDS / (time.perf_counter() - began), 16)
-                self._evaluations = min(max(int(growth * spent), 1), 2**20)
+                self._evaluations = min(max(int(growth * self._evaluations), 1), 2**20)
         return self._conclude()(arrays, run)
 
 
-def _with_flags(before: Run, after: Run) -> tuple[Run, Array]:
-    """`after`, and in one array whether it runs, whether it stalled, and its evaluations."""
-    state, spent = after.descent, after.descent.nfev - before.descent.nfev
-    return after, jnp.stack([state.running, state.stalled, spent], dtype=jnp.int32)
+def _with_flags(run: Run) -> tuple[Run, Array]:
+    """`run`, and whether it is running and has stalled, as one array for the host to read."""
+    return run, jnp.stack([run.descent.running, run.descent.stalled])

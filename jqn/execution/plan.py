@@ -51,7 +51,8 @@ class Plan(NamedTuple):
     optimise: bool = True  # whether to spend time on the machine code
     reviews: bool = True  # if not, a run is left where it first stalls
     # Whether XLA is kept from making a lone run one kernel, so that its descent and its check
-    # compile side by side, and long arrays get threads. The launches would double a tiny run.
+    # compile side by side, and long arrays get threads. A tiny run stays one kernel, since the
+    # further launches would double its time.
     separate_kernels: bool = False
 
     def as_kernel(self, loop: Callable[..., Any], *inputs: Any) -> Any:

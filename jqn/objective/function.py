@@ -269,7 +269,8 @@ class Objective:
         else:
             with_limits = dataclasses.replace(self, program=self.program.rewritten(limit_rule))
             residuals_at = functools.partial(with_limits._output, params=params)
-            # Chunks would not fit one kernel, and would store every step of a loop.
+            # Chunks pay only for a wide Jacobian. They need `jax.linearize`, which would store
+            # every step of a scan.
             at_once = x.size <= MAX_GRAM_SCHMIDT or self.may_lack_a_mode or self._holds("scan")
             residuals, columns, output = (
                 value_and_jacfwd if at_once else value_and_jacfwd_in_chunks

@@ -33,8 +33,8 @@ def limit_rule(equation: JaxprEqn) -> Rule | None:
 
     def rule(*inputs: Array) -> list[Array]:
         found = _quotient(*inputs) if name == "div" else equation.primitive.bind(*inputs, **params)
-        levelled = inputs[1:] if name == "div" else inputs
-        extreme = functools.reduce(jnp.logical_or, [jnp.abs(v) > huge for v in levelled])
+        may_be_infinite = inputs[1:] if name == "div" else inputs
+        extreme = functools.reduce(jnp.logical_or, [jnp.abs(v) > huge for v in may_be_infinite])
         if name in _ROOTS:
             extreme |= inputs[0] == 0
         # A fill value fuses with each tangent more cheaply than a boolean mask.

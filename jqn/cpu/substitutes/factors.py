@@ -37,7 +37,7 @@ def _triangular_solve(params: Any, matrix: Array, b: Array) -> list[Array]:
     b = b if left else b.T
     # A lone column is faster as a vector.
     columns = b[:, 0] if b.shape[1] == 1 else b
-    found = _substitute(matrix, columns, lower=lower, unit=params["unit_diagonal"])
+    found = _solve_in_triangle(matrix, columns, lower=lower, unit=params["unit_diagonal"])
     return [found.reshape(b.shape) if left else found.reshape(b.shape).T]
 
 
@@ -52,7 +52,7 @@ def _upper_factor(matrix: Array) -> Array:
     return repeat(len(matrix), fill, jnp.zeros_like(matrix))
 
 
-def _substitute(matrix: Array, b: Array, *, lower: bool, unit: bool = False) -> Array:
+def _solve_in_triangle(matrix: Array, b: Array, *, lower: bool, unit: bool = False) -> Array:
     """Solve for a vector or for each column, by substitution in one triangle of `matrix`."""
     n = len(matrix)
     places = lax.iota(jnp.int32, n)
