@@ -88,8 +88,12 @@ def select(condition: ArrayLike, a: T, b: T) -> T:
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
 
 
-def zeros_of(shapes: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+def zeros_of(shapes: PyTree, batch: tuple[Any, ...] = ()) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((*batch, *leaf.shape), leaf.dtype), shapes)
+
+
+def is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def in_chunks(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: Any) -> PyTree:

@@ -19,13 +19,15 @@ import jaxlib
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.numerics import PyTree
+from jqn.common.numerics import T
 from jqn.common.programs import equations, trace_needed, types_of
 from jqn.common.unstable import Jaxpr, JaxprEqn, dce_jaxpr, set_xla_metadata, varies
 from jqn.cpu.substitutes.products import is_matrix_vector
 
 # The jaxlibs under which `make test-programs` has passed with single kernels.
 OLDEST_TESTED, NEWEST_TESTED = (0, 10), (0, 12)
+# Before this jaxlib, a kernel with an input that nothing reads aborts the process.
+MINDS_NO_UNUSED_INPUT = (0, 12, 1)
 # Past this many entries in one array, XLA's threaded kernels beat a single one on one thread.
 MAX_ENTRIES = 2**15
 # From 4096 entries on, XLA hands a reduction to a library that one kernel cannot call.
@@ -54,28 +56,31 @@ OPERATIONS = frozenset(_OPERATION_NAMES.split())
 def kernels_allowed() -> bool:
     if set_xla_metadata is None or dce_jaxpr is None:
         return False
-    tested = OLDEST_TESTED <= _jaxlib_version() <= NEWEST_TESTED
+    tested = OLDEST_TESTED <= _jaxlib_version()[:2] <= NEWEST_TESTED
     return tested and os.environ.get("JQN_SINGLE_KERNEL") != "0"
 
 
 def _jaxlib_version() -> tuple[int, ...]:
-    return tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
+    return tuple(int(part) for part in jaxlib.__version__.split(".")[:3] if part.isdigit())
 
 
 def fits_one_kernel(jaxpr: Jaxpr) -> bool:
     return not jaxpr.effects and all(map(_is_supported, equations(jaxpr)))
 
 
-def one_kernel(fun: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
-    """`fun(*inputs)` as one kernel. Only for the last step of lowering: no transformation may
-    split the call, or drop its tag."""
-    program, arrays = trace_needed(fun, *inputs)
+def one_kernel(work: Callable[[], T]) -> T:
+    """`work()` as one kernel. Only for the last step of lowering: no transformation may split the
+    call, or drop its tag."""
+    program, arrays = trace_needed(work)
     arrays = list(map(jnp.asarray, arrays))
     nonempty = [k for k, array in enumerate(arrays) if array.size]
+    guarded = _jaxlib_version() < MINDS_NO_UNUSED_INPUT
 
     def call(*given: Array) -> list[Array]:
         passed = dict(zip(nonempty, given, strict=True))
         whole = [passed[k] if a.size else jnp.zeros(a.shape, a.dtype) for k, a in enumerate(arrays)]
+        if not guarded:
+            return jax.tree.leaves(program(whole))
         # The second branch is never taken. An input in place of zeros leaves less to compile.
         alike = (array for array in given if array.ndim and not varies(jax.typeof(array)))
         by_type = {(array.shape, array.dtype): array for array in alike}
@@ -88,19 +93,27 @@ def one_kernel(fun: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
 
     # The barrier keeps XLA from copying a constant into the call, which would leave its input
     # unused. Metadata goes to the operation that made a value: here the call.
-    found = jax.jit(call)(*lax.optimization_barrier([arrays[k] for k in nonempty]))
+    inputs = [arrays[k] for k in nonempty]
+    found = jax.jit(call)(*(lax.optimization_barrier(inputs) if guarded else inputs))
     found = set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(program.output), found)
 
 
-def compiler_options(optimise: bool) -> Any:
-    """For a program of single kernels. At level 3, LLVM unrolls loops of up to 32 entries
-    before it can vectorise them, which makes a kernel slower, and longer to compile."""
+def compiler_options(optimise: bool, hot_loops: bool) -> Any:
+    """For a program of single kernels. `hot_loops` says whether its time goes to inner loops."""
     config: Any = jax.config
-    if not optimise or config.values.get("jax_disable_most_optimizations"):
-        return {"xla_backend_optimization_level": 0}
-    # Before 0.12, level 1 rounds the last entries of a row differently, and so skews H.
-    return {"xla_backend_optimization_level": 1} if _jaxlib_version() >= (0, 12) else None
+    quick = not optimise or config.values.get("jax_disable_most_optimizations")
+    if _jaxlib_version() < (0, 12):
+        # There, level 1 rounds the last entries of a row differently, and so skews H.
+        return {"xla_backend_optimization_level": 0} if quick else None
+    # At level 3, LLVM unrolls loops of up to 32 entries before it can vectorise them, which makes
+    # a kernel slower, and longer to compile.
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if quick else 1}
+    if quick or not hot_loops:
+        # This pass makes each inner loop a kernel of its own. That speeds up a scan by a tenth, but
+        # LLVM then optimises the loop again at each level of the nest.
+        options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
+    return options
 
 
 def outside_any_kernel(condition: Array) -> Array:

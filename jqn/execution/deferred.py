@@ -26,8 +26,7 @@ from jqn.common.unstable import (
 from jqn.execution.machine import Machine, default_machine, host_memory
 from jqn.execution.memory import require_room
 from jqn.execution.plan import choose_plan
-from jqn.execution.pool import Report, run_many
-from jqn.execution.sequential import Grid, run_alone
+from jqn.execution.pool import Chunk, Grid, Report, nest_for
 from jqn.execution.stages import Stages
 from jqn.results.result import Result
 
@@ -68,11 +67,9 @@ def _run(
         return []
     require_room(stages, kept, grid.count, machine.memory)
     plan, stages = choose_plan(stages, machine, grid.count, grid.shared(arrays), lanes)
-    if grid.count is None:
-        return run_alone(stages, plan, finish, arrays)
-    chunk = jnp.int32(0), jnp.int32(grid.count)
-    rows = run_many(stages, plan, finish, grid, arrays, chunk, grid.count, report)
-    return [leaf.reshape(*grid.shape, *leaf.shape[1:]) for leaf in rows]
+    nest = nest_for(stages, plan, finish, arrays, Chunk(grid, 0, grid.count, grid.count), report)
+    rows = nest.end(nest.run(nest.begin()))
+    return [v.reshape(*grid.shape, *v.shape[1:]) for v in rows] if grid.shape else rows
 
 
 def _lower(platform: str, ctx: Any, *values: Any, **params: Any) -> Any:

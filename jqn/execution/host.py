@@ -1,28 +1,47 @@
-"""What a call outside `jit` has and a compiled program lacks: threads, and a clock."""
+"""The programs of a call outside `jit`. They compile on threads, and the check only once needed."""
 
-import functools
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jqn.common.numerics import PyTree
 from jqn.common.unstable import enable_x64
 from jqn.cpu.kernel import compiler_options
+from jqn.execution.memory import bytes_of
+from jqn.execution.nest import Nest, Pool
 from jqn.execution.plan import Kernel, Plan
-from jqn.execution.sequential import Finish, Grid
+from jqn.execution.pool import Chunk, Grid, nest_for
 from jqn.execution.stages import Stages
-from jqn.results.status import Status
 
-# One call of a program should take long beside Python, and short beside a person's patience.
-SHORTEST_SECONDS, LONGEST_SECONDS = 2e-3, 0.1
-# A call copies this many entries in less time than `device_put` takes to start.
-COPIED_ENTRIES = 2**14
+# The size of a chunk's buffer of results.
+CHUNK_BYTES = 2**20
 
 # A thread is started only when none is idle, and then serves every later call.
 _THREADS = ThreadPoolExecutor(1024, "jqn")
+
+State = dict[str, Any]  # some fields of a `Pool`
+
+
+class Order(NamedTuple):
+    """What a step should do."""
+
+    first: int = 0  # run of its chunk
+    length: int = 0  # of the chunk
+    done: int = 0  # runs of it that have ended
+    budget: int = 0  # of passes
+
+
+class Tally(NamedTuple):
+    """How a step has ended."""
+
+    done: Any = 0
+    budget: Any = 0  # that is left
+    due: Any = False  # whether a run waits for a check
 
 
 class CompileSpec(NamedTuple):
@@ -30,38 +49,109 @@ class CompileSpec(NamedTuple):
 
     stages: Stages
     plan: Plan
-    finish: Finish
+    finish: Callable[..., PyTree]
     grid: Grid
     types: list[Any]
     closed_over: list[Any]  # the further arrays that the stages read
 
+    @property
+    def capacity(self) -> int:
+        """The most runs in a chunk."""
+        rows = CHUNK_BYTES // bytes_of(self.stages.conclude.program.output)
+        return min(self.grid.count, max(rows, 4 * self.plan.lanes)) if self.grid.shape else 1
+
+    def nest(self, arrays: list[Any], first: Any = 0, length: Any = 0) -> Nest:
+        chunk = Chunk(self.grid, first, length, self.capacity)
+        return nest_for(self.stages, self.plan, self.finish, [*arrays, *self.closed_over], chunk)
+
     def compile_async(
-        self, step: Callable[..., Any], *rest: PyTree, donate: Any = ()
+        self, work: Callable[..., Any], *rest: PyTree, donate: Any = ()
     ) -> Callable[[], Any]:
-        """Begin to compile `step(arrays, *rest)`, and give a function that waits for the program.
+        """Begin to compile `work(arrays, *rest)`, and give a function that waits for the program.
 
         Lowering reads JAX's settings, so it stays on this thread.
         """
-
-        def with_constants(arrays: list[Any], *rest: PyTree) -> Any:
-            return step([*arrays, *self.closed_over], *rest)
-
-        jitted = jax.jit(with_constants, donate_argnums=donate)
-        if self.stages.names_devices and not self.grid.shape:
+        jitted = jax.jit(work, donate_argnums=donate)
+        if self.stages.names_devices:
             # XLA then chooses where the state lives, so only a call shows what to compile.
             return lambda: jitted
         lowered = jitted.lower(self.types, *rest)
-        options = compiler_options(self.plan.optimise) if self.plan.kernel is Kernel.RUN else None
+        # A brief lone run takes less time than Python's part of its call, even unoptimised.
+        optimise = bool(self.grid.shape) or not self.plan.brief
+        options = compiler_options(optimise, self.stages.has_loops)
+        options = options if self.plan.kernel is Kernel.RUN else None
         future = in_background(lambda: lowered.compile(options))
         # A failure may pass, as a lack of memory does, so it is not kept.
         return lambda: lowered.compile(options) if future.exception() else future.result()
 
-    def with_reviews(self, reviews: bool) -> "CompileSpec":
-        return self._replace(plan=self.plan._replace(reviews=reviews))
 
-    def placeholder_result(self) -> PyTree:
-        one = jax.eval_shape(self.finish, self.stages.conclude.program.output)
-        return placeholders(one, self.grid.shape)
+class NestProgram:
+    """The nest, compiled so that the host can run it in steps.
+
+    `spec_for(reviews)` gives the spec with or without the review. A program that lacks it stops
+    at a stall, and one that has it takes over from there.
+    """
+
+    def __init__(self, spec_for: Callable[[bool], CompileSpec], reviews: bool) -> None:
+        spec = self.spec = spec_for(reviews)
+        self._spec_for, self.reviews = spec_for, reviews
+        # A brief lone run takes one call, since more would double its time.
+        self._at_once = spec.plan.brief and not spec.grid.shape
+
+        def begin(arrays: list[Array]) -> State:
+            return self._state(spec.nest(arrays).begin())
+
+        def end(arrays: list[Array], state: State) -> PyTree:
+            return spec.nest(arrays).end(Pool(**state))
+
+        self._types = {} if self._at_once else jax.eval_shape(begin, spec.types)
+        self._step = self._compile_step(spec)  # First, since it takes the longest.
+        # The first state of brief runs holds no run, so it serves every call.
+        self._blank: State | None = {} if self._at_once else None
+        if not self._at_once:
+            self._begin = spec.compile_async(begin)
+        if not self._at_once and not spec.grid.shape:
+            self._end = spec.compile_async(end, self._types)
+
+    def add_review(self) -> None:
+        """Call this on the user's thread, since tracing reads JAX's settings."""
+        if not self.reviews:
+            spec, old = self._spec_for(True), self.spec.plan
+            # The new program must carry the same state.
+            plan = spec.plan._replace(lanes=old.lanes, brief=old.brief)
+            self._step, self.reviews = self._compile_step(spec._replace(plan=plan)), True
+
+    def step(self, arrays: list[Any], state: Any, order: Order) -> tuple[Any, Tally]:
+        """Go on from `state`, which is None at first."""
+        program = self._step()
+        if self._at_once or state is None:
+            state = self._begin()(arrays) if self._blank is None else self._blank
+            self._blank = state if self.spec.plan.brief else None
+        state, tally = program(arrays, state, np.array(order, np.int32))
+        return state, Tally(*np.asarray(tally).tolist())
+
+    def results(self, arrays: list[Any], state: Any) -> PyTree:
+        if self._at_once:
+            return state
+        return state["results"] if self.spec.grid.shape else self._end()(arrays, state)
+
+    def _state(self, pool: Pool) -> State:
+        """What one step hands to the next. A brief run that had to stop simply begins again."""
+        under_way = {} if self.spec.plan.brief else {"lanes": pool.lanes, "rows": pool.rows}
+        return {**under_way, "results": pool.results}
+
+    def _compile_step(self, spec: CompileSpec) -> Callable[[], Any]:
+        def step(arrays: list[Array], state: State, order: Array) -> tuple[Any, Array]:
+            first, length, done, budget = order
+            nest = spec.nest(arrays, first, length)
+            pool = nest.run(nest.begin()._replace(**state, done=done, budget=budget))
+            due = jnp.any(pool.lanes.descent.is_due).astype(np.int32)
+            tally = jnp.stack(Tally(pool.done, pool.budget, due))
+            return nest.end(pool) if self._at_once else self._state(pool), tally
+
+        # Runs under way are donated, so that no step copies the method's memory.
+        order, donate = np.array(Order(), np.int32), () if spec.plan.brief else 1
+        return spec.compile_async(step, self._types, order, donate=donate)
 
 
 def in_background(work: Callable[[], Any]) -> Future[Any]:
@@ -91,32 +181,3 @@ def compile_only(jitted: Any, *inputs: Any, **static: Any) -> PyTree:
     lowered = jitted.lower(*inputs, **static)
     lowered.compile()
     return placeholders(lowered.out_info)
-
-
-def is_unfinished(result: Any) -> bool:
-    """Whether some run waits for a check that its program lacks."""
-    return bool(np.any(np.asarray(result.status) == Status.RUNNING))
-
-
-class CheckOnDemand:
-    """A program of whole runs, which is compiled without the check until some run stalls. That
-    call then begins again, so that all of its results come from one program."""
-
-    def __init__(
-        self, build: Callable[[CompileSpec], Callable[..., Any]], spec: CompileSpec
-    ) -> None:
-        self._unchecked: Any = build(spec.with_reviews(False))
-        self._checked = functools.cache(lambda: build(spec.with_reviews(True)))
-
-    def __call__(self, *inputs: Any) -> Any:
-        if unchecked := self._unchecked:
-            if not is_unfinished(result := unchecked(*inputs)):
-                return result
-            self._unchecked = None
-        return self._checked()(*inputs)
-
-
-def put_large_on_device(arrays: list[Any]) -> list[Any]:
-    """`arrays` for several calls, none of which should copy a large one."""
-    large = [isinstance(array, np.ndarray) and array.size > COPIED_ENTRIES for array in arrays]
-    return [jax.device_put(v) if put else v for v, put in zip(arrays, large, strict=True)]

@@ -3,14 +3,13 @@
 import dataclasses
 import enum
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
 from jqn.common.programs import Rewrite, arrays_made, entries_made, equations, types_of
 from jqn.common.unstable import Jaxpr
-from jqn.cpu.kernel import MAX_ENTRIES, fits_one_kernel, kernels_allowed, one_kernel
+from jqn.cpu.kernel import MAX_ENTRIES, fits_one_kernel, kernels_allowed
 from jqn.cpu.lapack import all_at_once, factorises
 from jqn.cpu.substitutes import substitute, substitute_compactly
 from jqn.execution.machine import Machine
@@ -22,6 +21,9 @@ LARGE_MATRIX_ENTRIES = 2**13
 # An evaluation with no more entries in all its arrays is so quick that a call from Python takes
 # longer than a whole run of it.
 TINY_ENTRIES = 2**12
+# A run takes a few passes for each unknown. If the entries of a pass, times the unknowns, exceed
+# this, it takes over 100 µs, beside which a few launches are nothing.
+HEAVY_ENTRIES = 2**19
 # An evaluation with more operations was unrolled by a Python loop. The time to compile one kernel
 # grows faster than its length.
 MOST_OPERATIONS = 3000
@@ -48,16 +50,10 @@ class Plan(NamedTuple):
     kernel: Kernel
     lanes: int  # runs side by side in a pool; with 1, they go in turn
     workers: int = 1  # threads, each with its own lanes
-    optimise: bool = True  # whether to spend time on the machine code
-    reviews: bool = True  # if not, a run is left where it first stalls
-    # Whether XLA is kept from making a lone run one kernel, so that its descent and its check
-    # compile side by side, and long arrays get threads. A tiny run stays one kernel, since the
-    # further launches would double its time.
+    brief: bool = False  # whether every run is so quick that Ctrl-C can wait for its end
+    # Whether XLA is kept from making a run one kernel, so that its descent and its check compile
+    # side by side, and long arrays get threads. That costs each run a few microseconds.
     separate_kernels: bool = False
-
-    def as_kernel(self, loop: Callable[..., Any], *inputs: Any) -> Any:
-        """`loop(*inputs)`, as one kernel if that is the plan."""
-        return one_kernel(loop, *inputs) if self.kernel is Kernel.RUN else loop(*inputs)
 
 
 def choose_plan(
@@ -78,16 +74,16 @@ def choose_plan(
 
     shared_matmul = _multiplies_by_a_large_matrix(stages.evaluate.program.jaxpr, shared or [])
     kernel, fused = _largest_kernel(stages, machine, whole=not shared_matmul)
+    brief = kernel is Kernel.RUN and machine.brief and _is_tiny(stages)
     if count is None:
-        tiny = kernel is Kernel.RUN and _is_tiny(stages)
         long = max(entries_made(stages.advance.program.jaxpr)) > MAX_ENTRIES
-        separate_kernels = not tiny if kernel is Kernel.RUN else long
-        return Plan(
-            kernel, 1, optimise=not (tiny and machine.brief), separate_kernels=separate_kernels
-        ), fused
+        separate_kernels = not brief if kernel is Kernel.RUN else long
+        return Plan(kernel, 1, 1, brief, separate_kernels), fused
     # Devices that two threads send work to in different orders wait on each other.
     workers = 1 if calls_back(stages) or stages.names_devices else min(machine.cores, most)
-    if kernel is Kernel.RUN or not _gains_side_by_side(stages, shared_matmul):
+    if kernel is Kernel.RUN:
+        return Plan(kernel, 1, workers, brief, _is_heavy(stages)), fused
+    if not _gains_side_by_side(stages, shared_matmul):
         return Plan(kernel, 1, workers), fused
     fewest, widest = CPU_LANES
     lanes = min(max(_lanes_in(CPU_BYTES, stages), fewest), widest)
@@ -145,10 +141,15 @@ def _multiplies_by_a_large_matrix(jaxpr: Jaxpr, shared: list[Any]) -> bool:
 
 
 def _is_tiny(stages: Stages) -> bool:
-    objective = stages.evaluate.program.jaxpr
-    loops = any(e.primitive.name in ("scan", "while") for e in equations(objective))
     state = sum(leaf.size for leaf in jax.tree.leaves(stages.start.program.output))
-    return not loops and state + sum(entries_made(objective)) <= TINY_ENTRIES
+    entries = state + sum(entries_made(stages.evaluate.program.jaxpr))
+    return not stages.has_loops and entries <= TINY_ENTRIES
+
+
+def _is_heavy(stages: Stages) -> bool:
+    entries = (entries_made(stage.program.jaxpr) for stage in (stages.evaluate, stages.advance))
+    unknowns = stages.next_point.program.output.size
+    return unknowns * sum(map(sum, entries)) > HEAVY_ENTRIES
 
 
 def _lanes_in(memory: int, stages: Stages) -> int:

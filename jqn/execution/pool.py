@@ -1,139 +1,203 @@
-"""Many runs side by side in a fixed number of lanes, each refilled when its run ends.
+"""Many runs in a fixed number of lanes, each of which is refilled when its run ends."""
 
-The lanes descend together, and are then verified together.
-"""
-
+import dataclasses
+import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jqn.common.numerics import PyTree, in_any_lane, select, zeros_of
+from jqn.common.linalg import row_of, with_row
+from jqn.common.numerics import PyTree, in_any_lane, select, when, when_with_data, zeros_of
 from jqn.cpu.kernel import one_kernel
+from jqn.execution.nest import Nest, Pool
 from jqn.execution.plan import Kernel, Plan
-from jqn.execution.sequential import Finish, Grid, run_in_turn
 from jqn.execution.stages import Stages
-from jqn.solver.parts import Descent
-from jqn.solver.review import Run
 
 # Passes between two tests of the loop's condition, at each of which an accelerator waits.
 PASSES_PER_TEST = 4
 
+# Told how many runs had ended before a round, and how many after it.
 Report = Callable[[Array, Array], None]
 
 
-class _Pool(NamedTuple):
-    lanes: Run
-    rows: Array  # the run in each lane; past the last one where the lane is spare
-    loaded: Array  # runs handed to a lane so far
-    done: Array
-    results: PyTree
+class Grid(NamedTuple):
+    """The shape of a batch, and for each array of the problem, the batch axes that lead it."""
+
+    shape: tuple[Any, ...]
+    axes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, count: Any, batched: tuple[bool, ...]) -> "Grid":
+        """For `count` runs, or a lone one. Each array has a row for every run, or is shared."""
+        return cls(() if count is None else (count,), tuple((0,) if v else () for v in batched))
+
+    @property
+    def count(self) -> Any:
+        return math.prod(self.shape) if self.shape else None
+
+    def shared(self, arrays: list[Any]) -> list[Any]:
+        return [a.shape for a, axes in zip(arrays, self.axes, strict=True) if not axes]
+
+    def take(self, arrays: list[Array], run: Array) -> dict[int, Array]:
+        """The rows of run number `run`, under the places of their arrays."""
+        places = [run]
+        for size in self.shape[:0:-1]:
+            places[:1] = divmod(places[0], size)
+        return {
+            k: functools.reduce(row_of, [places[axis] for axis in axes], arrays[k])
+            for k, axes in enumerate(self.axes)
+            if axes
+        }
 
 
-def run_many(
+class Chunk(NamedTuple):
+    """Consecutive runs of a grid, whose results fill the first of `capacity` rows."""
+
+    grid: Grid
+    first: Any
+    length: Any
+    capacity: Any
+
+
+def nest_for(
     stages: Stages,
     plan: Plan,
-    finish: Finish,
-    grid: Grid,
+    finish: Any,
     arrays: list[Array],
-    chunk: tuple[Array, Array],
-    capacity: int,
+    chunk: Chunk,
     report: Report | None = None,
-) -> PyTree:
-    """The results of a `chunk` of the runs, a first and a length, in `capacity` rows.
-
-    `report` is told how many runs were done before and after each round of a pool.
-    """
-    one = jax.eval_shape(finish, stages.conclude.program.output)
-    results = jax.tree.map(lambda v: jax.ShapeDtypeStruct((capacity, *v.shape), v.dtype), one)
-    if capacity == 0:
-        return zeros_of(results)
-    if plan.lanes == 1 and report is None:
-        return run_in_turn(stages, plan, finish, grid, arrays, chunk, results)
-    return _Runs(stages, plan, finish, grid, arrays).run(chunk, results, report)
+) -> Nest:
+    """The nest that carries out `plan` for a chunk, or for the lone run of a grid without axes."""
+    if not chunk.grid.shape:
+        return Nest(stages, plan, finish, arrays)
+    if report is not None:  # No kernel can hold it.
+        plan = plan._replace(separate_kernels=True)
+    kind = _InTurn if plan.lanes == 1 else _SideBySide
+    return kind(stages, plan, finish, arrays, chunk.length, chunk=chunk, report=report)
 
 
-class _Runs(NamedTuple):
-    stages: Stages
-    plan: Plan
-    finish: Finish
-    grid: Grid
-    arrays: list[Array]
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _InTurn(Nest):
+    """One lane. Each run can branch past the work that it does not need, and nothing idles."""
 
-    def run(self, chunk: tuple[Array, Array], results: PyTree, report: Report | None) -> PyTree:
-        first, count = chunk
-        rows = jnp.arange(self.plan.lanes, dtype=jnp.int32)
-        capacity = jax.tree.leaves(results)[0].shape[0]
+    chunk: Chunk
+    report: Report | None
 
-        def load(rows: Array) -> Run:
-            runs = self._each(self.stages.start)(self._rows_of(first + rows))
-            waits = runs.descent.stalled | (rows >= count)
-            return runs._replace(descent=runs.descent._replace(stalled=waits))
+    def begin(self) -> Pool:
+        one = jax.eval_shape(self.finish, self.stages.conclude.program.output)
+        lanes = zeros_of(self.stages.start.program.output)  # With a status of 0, a lane is idle.
+        return Pool(lanes, results=zeros_of(one, (self.chunk.capacity,)))
 
-        def play_round(pool: _Pool) -> _Pool:
-            batched = self._rows_of(first + pool.rows)
-            # While runs wait for a lane, the slowest quarter may not hold up the others.
-            stragglers = jnp.where(pool.loaded < count, self.plan.lanes // 4, 0)
-            lanes = pool.lanes._replace(
-                descent=self._descend(batched, pool.lanes.descent, stragglers)
-            )
-            if self.plan.reviews:
-                reviewed = self._each(self.stages.review)(batched, lanes)
-                lanes = jax.vmap(select)(pool.rows < count, reviewed, lanes)
-            ended = ~lanes.descent.descending & (pool.rows < count)
-            targets = jnp.where(ended, pool.rows, capacity)
-            results = jax.tree.map(
-                lambda kept, new: kept.at[targets].set(new, mode="drop"),
-                pool.results,
-                self._each(self._conclude)(batched, lanes),
-            )
-            rank = jnp.cumsum(ended, dtype=jnp.int32)
-            rows = jnp.where(ended, pool.loaded + rank - 1, pool.rows)
-            lanes = jax.vmap(select)(ended & (rows < count), load(rows), lanes)
-            if report is not None:
-                report(pool.done, pool.done + rank[-1])
-            return _Pool(lanes, rows, pool.loaded + rank[-1], pool.done + rank[-1], results)
+    def run(self, pool: Pool) -> Pool:
+        return pool if self.chunk.capacity == 0 else super().run(pool)
 
-        pool = _Pool(load(rows), rows, jnp.int32(self.plan.lanes), jnp.int32(0), zeros_of(results))
-        return lax.while_loop(lambda pool: in_any_lane(pool.done < count), play_round, pool).results
+    def end(self, pool: Pool) -> PyTree:
+        return pool.results
+
+    def load(self, pool: Pool) -> Pool:
+        fresh = self.stages.start(self.arrays_of(pool))
+        return pool._replace(lanes=when(~pool.lanes.descent.running, lambda: fresh, pool.lanes))
+
+    def store(self, pool: Pool) -> Pool:
+        ended, conclude = ~pool.lanes.descent.running, functools.partial(self.conclude, pool)
+        found = self.apart(
+            lambda: when_with_data(ended, conclude, zeros_of(jax.eval_shape(conclude)))
+        )
+        # The row of a run that goes on is written again when it ends.
+        results = jax.tree.map(lambda v, new: with_row(v, pool.done, new), pool.results, found)
+        return self._counted(pool._replace(results=results), ended)
+
+    def arrays_of(self, pool: Pool) -> list[Array]:
+        return _merge(self.arrays, self.chunk.grid.take(self.arrays, self.chunk.first + pool.done))
+
+    def _counted(self, pool: Pool, ended: Array) -> Pool:
+        done = pool.done + jnp.sum(ended, dtype=np.int32)
+        if self.report is not None:
+            self.report(pool.done, done)
+        return pool._replace(done=done)
+
+
+class _SideBySide(_InTurn):
+    """Lanes that descend together under `vmap`, and are then reviewed together."""
+
+    def begin(self) -> Pool:
+        one, shape = super().begin(), (self.plan.lanes,)
+        return one._replace(lanes=zeros_of(one.lanes, shape), rows=jnp.zeros(shape, np.int32))
+
+    def load(self, pool: Pool) -> Pool:
+        idle = ~pool.lanes.descent.running
+        next_rows = self._loaded(pool) + jnp.cumsum(idle, dtype=np.int32) - 1
+        pool = pool._replace(rows=jnp.where(idle, next_rows, pool.rows))
+        fresh = self._each(self.stages.start)(self._rows_of(pool))
+        status = jnp.where(self._is_spare(pool), 0, fresh.descent.status)
+        fresh = fresh._replace(descent=fresh.descent._replace(status=status))
+        return pool._replace(lanes=jax.vmap(select)(idle, fresh, pool.lanes))
 
     # The launches benchmark finds this loop by its name.
     @jax.named_scope("jqn_descent")
-    def _descend(self, batched: dict[int, Array], states: Descent, stragglers: Array) -> Descent:
-        def respond_in_turn(arrays: list[Array], *rows: PyTree) -> PyTree:
-            return lax.map(lambda row: self.stages.respond(_merge(arrays, row[0]), *row[1:]), rows)
+    def descend(self, pool: Pool) -> Pool:
+        stages, rows = self.stages, self._rows_of(pool)
+        # While runs wait for a lane, the slowest quarter may not hold up the others.
+        stragglers = jnp.where(self._loaded(pool) < self.length, self.plan.lanes // 4, 0)
 
-        def one_pass(_: Array, lanes: tuple[Descent, Array]) -> tuple[Descent, Array]:
-            points = self._each(self.stages.evaluate)(batched, lanes[1])
+        def respond(lane: PyTree) -> PyTree:
+            return stages.respond(_merge(self.arrays, lane[0]), *lane[1:])
+
+        def one_pass(_: Array, carried: PyTree) -> PyTree:
+            lanes = rows, carried[0], self._each(stages.evaluate)(rows, carried[1])
             if self.plan.kernel is Kernel.SOLVER:
-                return one_kernel(respond_in_turn, self.arrays, batched, lanes[0], points)
-            return self._each(self.stages.respond)(batched, lanes[0], points)
+                return one_kernel(lambda: lax.map(respond, lanes))
+            return jax.vmap(respond)(lanes)
 
-        return lax.while_loop(
-            lambda lanes: in_any_lane(jnp.sum(lanes[0].descending) > stragglers),
-            lambda lanes: lax.fori_loop(0, PASSES_PER_TEST, one_pass, lanes),
-            (states, self._each(self.stages.next_point)(batched, states)),
-        )[0]
+        def some_passes(carried: PyTree) -> PyTree:
+            *lanes, budget = carried
+            budget = None if budget is None else budget - PASSES_PER_TEST
+            return *lax.fori_loop(0, PASSES_PER_TEST, one_pass, tuple(lanes)), budget
 
-    def _conclude(self, arrays: list[Array], run: Run) -> PyTree:
-        return self.finish(self.stages.conclude(arrays, run))
+        def goes_on(carried: PyTree) -> Array:
+            states, _, budget = carried
+            in_time = True if budget is None else budget > 0
+            return in_any_lane((jnp.sum(states.descending) > stragglers) & in_time)
 
-    def _rows_of(self, runs: Array) -> dict[int, Array]:
-        """For each array that is not shared, its rows for `runs`."""
-        runs = jnp.minimum(runs, self.grid.count - 1)
+        states = pool.lanes.descent
+        first = states, self._each(stages.next_point)(rows, states), pool.budget
+        states, _, budget = lax.while_loop(goes_on, some_passes, first)
+        return pool._replace(lanes=pool.lanes._replace(descent=states), budget=budget)
 
-        def of_run(run: Array) -> dict[int, Array]:
-            return {
-                k: v for k, v in enumerate(self.grid.take(self.arrays, run)) if self.grid.axes[k]
-            }
+    def review(self, pool: Pool) -> Pool:
+        return pool._replace(lanes=self._each(self.stages.review)(self._rows_of(pool), pool.lanes))
 
-        return jax.vmap(of_run)(runs)
+    def store(self, pool: Pool) -> Pool:
+        ended = ~pool.lanes.descent.running & ~self._is_spare(pool)
+        found = self._each(self.stages.conclude)(self._rows_of(pool), pool.lanes)
+        targets = jnp.where(ended, pool.rows, self.chunk.capacity)
+        results = jax.tree.map(
+            lambda kept, new: kept.at[targets].set(new, mode="drop"),
+            pool.results,
+            jax.vmap(self.finish)(found),
+        )
+        return self._counted(pool._replace(results=results), ended)
+
+    def _loaded(self, pool: Pool) -> Array:
+        """The number of runs that have had a lane."""
+        return pool.done + jnp.sum(pool.lanes.descent.running, dtype=np.int32)
+
+    def _is_spare(self, pool: Pool) -> Array:
+        """The lanes for which no run was left."""
+        return pool.rows >= self.length
+
+    def _rows_of(self, pool: Pool) -> dict[int, Array]:
+        runs = jnp.minimum(self.chunk.first + pool.rows, self.chunk.grid.count - 1)
+        return jax.vmap(functools.partial(self.chunk.grid.take, self.arrays))(runs)
 
     def _each(self, stage: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        return jax.vmap(lambda batched, *rest: stage(_merge(self.arrays, batched), *rest))
+        return jax.vmap(lambda rows, *rest: stage(_merge(self.arrays, rows), *rest))
 
 
-def _merge(arrays: list[Array], batched: dict[int, Array]) -> list[Array]:
-    return [batched.get(k, array) for k, array in enumerate(arrays)]
+def _merge(arrays: list[Array], rows: dict[int, Array]) -> list[Array]:
+    return [rows.get(k, array) for k, array in enumerate(arrays)]

@@ -13,14 +13,13 @@ from jqn.common.settings import JaxSettings, is_traced, jax_settings
 from jqn.derivatives.solutions import differentiable
 from jqn.derivatives.unrolled import run_unrolled
 from jqn.execution.cache import remember
-from jqn.execution.chunks import chunk_program
 from jqn.execution.deferred import run_deferred
-from jqn.execution.host import CheckOnDemand, CompileSpec
-from jqn.execution.lone import SlicedProgram, brief_program
+from jqn.execution.driver import Driver
+from jqn.execution.host import CompileSpec, NestProgram, placeholders
 from jqn.execution.machine import Machine, count_cores, host_memory
 from jqn.execution.memory import require_room
-from jqn.execution.plan import calls_back, choose_plan
-from jqn.execution.sequential import Grid
+from jqn.execution.plan import choose_plan
+from jqn.execution.pool import Grid
 from jqn.execution.stages import Stages, trace_stages
 from jqn.execution.watching import batch_bar, ticket_for
 from jqn.inputs.options import Options
@@ -114,31 +113,31 @@ class _Call(NamedTuple):
 
     def _compile(
         self, arrays: list[Any], cores: int, few_iterations: bool, while_compiling: WhileCompiling
-    ) -> Any:
-        stages, closed_over, grid = self._stages(arrays)
-        require_room(stages, None, grid.count, host_memory())
+    ) -> Driver:
         machine = Machine("cpu", cores, kernels=True, brief=few_iterations)
         types = list(map(shape_of, arrays))
-        shared = grid.shared([*types, *map(shape_of, closed_over)])
-        plan, stages = choose_plan(stages, machine, grid.count, shared, self.spread.lanes)
         problem = self.static.fill(types)
         finish = functools.partial(in_leaves, problem.objective)
-        spec = CompileSpec(stages, plan, finish, grid, types, closed_over)
-        build_program: Any = chunk_program if grid.shape else brief_program
-        may_skip_check = problem.options.has_tolerance and problem.options.solver["verify"]
-        # In float32, some run of a batch will often stall short of its tolerance.
-        may_skip_check &= not grid.shape or problem.objective.layout.dtype.itemsize == 8
-        needs_slices = not grid.shape and plan.optimise
-        if needs_slices:
-            program: Any = SlicedProgram(spec.with_reviews(not problem.options.has_tolerance))
-        # To begin again would repeat the calls of a callback.
-        elif may_skip_check and not calls_back(stages):
-            program = CheckOnDemand(build_program, spec)
-        else:
-            program = build_program(spec)
+        of_one = self._types_of_one(arrays)
+
+        def spec_for(reviews: bool) -> CompileSpec:
+            stages, closed_over, grid = self._stages(types, of_one, reviews)
+            require_room(stages, None, grid.count, host_memory())
+            shared = grid.shared([*types, *map(shape_of, closed_over)])
+            plan, stages = choose_plan(stages, machine, grid.count, shared, self.spread.lanes)
+            return CompileSpec(stages, plan, finish, grid, types, closed_over)
+
+        # A tolerance ends most runs before they stall. But in float32, some run of a batch often
+        # stalls short of it.
+        rarely_stalls = not self.batched[0] or problem.objective.layout.dtype.itemsize == 8
+        reviews = not (problem.options.has_tolerance and rarely_stalls)
+        program = NestProgram(spec_for, reviews)
         if while_compiling is not None:
-            while_compiling(as_user_pytrees(problem.objective.layout, spec.placeholder_result()))
-        return program
+            spec = program.spec
+            one = jax.eval_shape(finish, spec.stages.conclude.program.output)
+            blank = placeholders(one, spec.grid.shape)
+            while_compiling(as_user_pytrees(problem.objective.layout, blank))
+        return Driver(program)
 
     def traced(self, arrays: list[Array]) -> Result:
         """The result with its derivatives, as part of a larger program."""
@@ -176,7 +175,7 @@ class _Call(NamedTuple):
 
         if options.unroll:
             return for_each(run_unrolled)
-        stages, closed_over, grid = self._stages(arrays)
+        stages, closed_over, grid = self._stages(arrays, self._types_of_one(arrays))
         report = batch_bar(count, total, draws_bar) if options.progress and count else None
         fixed = lax.stop_gradient([*arrays, *closed_over])
         return for_each(
@@ -186,11 +185,14 @@ class _Call(NamedTuple):
     def _count(self, arrays: list[Any]) -> Any:
         return arrays[0].shape[0] if self.batched[0] else None
 
-    def _stages(self, arrays: list[Any]) -> tuple[Stages, list[Any], Grid]:
-        count, problem = self._count(arrays), self.static.fill(arrays)
-        type_of = functools.partial(shape_of, joint=problem.objective.is_joint)
-        bar = count is None and problem.options.progress
-        stages, closed_over = trace_stages(
-            self.static, list(map(type_of, arrays, self.batched)), bar
-        )
+    def _types_of_one(self, arrays: list[Any]) -> list[Any]:
+        type_of = functools.partial(shape_of, joint=self.static.fill(arrays).objective.is_joint)
+        return list(map(type_of, arrays, self.batched))
+
+    def _stages(
+        self, arrays: list[Any], of_one: list[Any], reviews: bool = True
+    ) -> tuple[Stages, list[Any], Grid]:
+        count = self._count(arrays)
+        bar = count is None and self.static.fill(arrays).options.progress
+        stages, closed_over = trace_stages(self.static, of_one, bar, reviews)
         return stages, closed_over, Grid.of(count, (*self.batched, *[False] * len(closed_over)))

@@ -45,6 +45,7 @@ class Stages:
     advance: Stage
     review: Stage
     conclude: Stage
+    reviews: bool  # if not, `review` does nothing, and a run is left where it first stalls
 
     def respond(self, arrays: list[Array], state: Descent, new: Point) -> tuple[Descent, Array]:
         """All of the solver's work between two evaluations."""
@@ -53,7 +54,7 @@ class Stages:
 
     @property
     def programs(self) -> list[Program]:
-        return [stage.program for stage in vars(self).values()]
+        return [stage.program for stage in self._by_name.values()]
 
     @property
     def names_devices(self) -> bool:
@@ -64,11 +65,24 @@ class Stages:
             for step in equations(self.evaluate.program.jaxpr)
         )
 
+    @property
+    def has_loops(self) -> bool:
+        """Whether the objective has loops of its own."""
+        steps = equations(self.evaluate.program.jaxpr)
+        return any(step.primitive.name in ("scan", "while") for step in steps)
+
     def rewritten(self, change: Pass) -> "Stages":
-        return Stages(*(stage.rewritten(change) for stage in vars(self).values()))
+        changed: Any = {name: stage.rewritten(change) for name, stage in self._by_name.items()}
+        return dataclasses.replace(self, **changed)
+
+    @property
+    def _by_name(self) -> dict[str, Stage]:
+        return {name: stage for name, stage in vars(self).items() if isinstance(stage, Stage)}
 
 
-def trace_stages(static: StaticPart, shapes: list[Any], bar: bool) -> tuple[Stages, list[Any]]:
+def trace_stages(
+    static: StaticPart, shapes: list[Any], bar: bool, reviews: bool = True
+) -> tuple[Stages, list[Any]]:
     """The stages of a problem whose arrays have `shapes`, and the further arrays that they read."""
     closed_over: list[Any] = []
 
@@ -105,6 +119,7 @@ def trace_stages(static: StaticPart, shapes: list[Any], bar: bool) -> tuple[Stag
         stage(with_solver(algorithm.next_point), run.descent),
         evaluate,
         stage(advance, run.descent, point),
-        stage(with_solver(algorithm.review), run),
+        stage(with_solver(algorithm.review) if reviews else lambda _, run: run, run),
         stage(conclude, run),
+        reviews,
     ), closed_over

@@ -28,7 +28,7 @@ def program_of(term):
 def test_one_kernel_gets_each_listed_operation_right(term):
     program, arrays = program_of(term)
     assert kernel.fits_one_kernel(program.jaxpr)
-    compiled = jax.jit(lambda x: kernel.one_kernel(program, arrays, x)).lower(X).compile()
+    compiled = jax.jit(lambda x: kernel.one_kernel(lambda: program(arrays, x))).lower(X).compile()
     assert TAG in compiled.as_text()
     for ours, plain in zip(compiled(X), jax.jit(jax.value_and_grad(term))(X), strict=True):
         close(ours, plain, 1e-4)

@@ -81,13 +81,13 @@ def test_curve_fits(curve, kernel_of):
 @pytest.mark.sampled(2)
 def test_xla_really_makes_one_kernel(call, tmp_path):
     """Where its emitter lacks an operation, XLA silently compiles each fusion on its own."""
-    code = f"jax.jit(lambda x: {call}).lower(np.zeros(5)).compile()"
+    code = f"jax.jit(jax.vmap(lambda x: {call})).lower(np.zeros((2, 5))).compile()"
     objects = []
     for allowed in "10":
         flags = f"--xla_dump_to={tmp_path / allowed}"
         new_process(code, XLA_FLAGS=flags, JQN_SINGLE_KERNEL=allowed)
         objects.append(len(list((tmp_path / allowed).glob("*.o"))))
-    assert 0 < objects[0] <= 4 < objects[1]
+    assert 0 < objects[0] <= 6 < objects[1] / 4
 
 
 @pytest.mark.usefixtures("single_kernels")

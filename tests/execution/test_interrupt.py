@@ -1,17 +1,19 @@
 """Ctrl-C during a solve."""
 
+import functools
 import os
 import signal
 import subprocess
 import sys
 import time
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ROOT, rosenbrock
+from support import ROOT, assert_same, rosenbrock
 
 import jqn
-from jqn.execution.chunks import ChunkProgram
+from jqn.execution.host import NestProgram
 
 # The second solve would take many minutes, and the third would wait for it if it went on.
 PROGRAM = """
@@ -51,17 +53,38 @@ def test_the_work_stops_and_the_next_call_runs(progress):
         child.kill()
 
 
+@pytest.mark.parametrize(
+    "fun", [lambda x: rosenbrock(x) + jnp.sort(x)[0], rosenbrock], ids=["in a pool", "in turn"]
+)
+def test_runs_under_way_can_be_cut_anywhere(fun, monkeypatch):
+    """So an interrupted batch ends with its step, and not with its runs."""
+    starts = np.random.default_rng(0).uniform(-2, 2, (20, 3))
+    whole = jqn.minimize_batch(fun, starts, maxiter=10**6)
+    steps, step = [], NestProgram.step
+
+    def one_pass(program, arrays, state, order):
+        steps.append(order)
+        return step(program, arrays, state, order._replace(budget=1))
+
+    monkeypatch.setattr(NestProgram, "step", one_pass)
+    assert_same(jqn.minimize_batch(fun, starts, maxiter=10**6), whole)
+    assert len(steps) > np.max(whole.nit) / 4
+
+
 def test_a_quick_call_does_not_make_the_next_one_deaf(monkeypatch):
-    """The threads of an interrupted batch end with their chunks, so the first must be short."""
-    disc, starts = jqn.Constraint(lambda x: x @ x, upper=1.0), np.zeros((4000, 2))
-    jqn.minimize_batch(rosenbrock, starts, constraints=disc, maxiter=0)
-    lengths, run_chunk = [], ChunkProgram.run_chunk
+    """A step is bounded by its passes, however quick the runs of the last call were."""
+    starts, solve = (
+        np.zeros((4000, 2)),
+        functools.partial(jqn.minimize_batch, rosenbrock, workers=1),
+    )
+    solve(starts, maxiter=0)
+    tallies, step = [], NestProgram.step
 
-    def noting(program, arrays, first, length):
-        lengths.append(length)
-        return run_chunk(program, arrays, first, length)
+    def noting(*inputs):
+        state, tally = step(*inputs)
+        tallies.append(tally)
+        return state, tally
 
-    monkeypatch.setattr(ChunkProgram, "run_chunk", noting)
-    monkeypatch.setattr(ChunkProgram, "seconds", property(lambda _: 1e-4, lambda *_: None))
-    assert np.all(jqn.minimize_batch(rosenbrock, starts, constraints=disc).success)
-    assert lengths[0] <= 50 < max(lengths)
+    monkeypatch.setattr(NestProgram, "step", noting)
+    assert np.all(solve(starts).success)
+    assert tallies[0].done < len(starts) / 2

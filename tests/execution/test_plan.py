@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+import types
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,12 @@ from support import assert_same, close, rosenbrock, scattered, tilted
 
 import jqn
 from jqn.calls.minimize import with_defaults
-from jqn.execution import chunks, machine
+from jqn.execution import machine
+from jqn.execution.driver import Driver
+from jqn.execution.host import Tally
 from jqn.execution.machine import Machine
 from jqn.execution.plan import Kernel, Plan, choose_plan
-from jqn.execution.pool import run_many
-from jqn.execution.sequential import Grid
+from jqn.execution.pool import Chunk, Grid, nest_for
 from jqn.execution.stages import trace_stages
 from jqn.inputs.static import partition, shape_of
 from jqn.inputs.unknowns import read_unknowns
@@ -49,7 +51,7 @@ def test_on_a_cpu_the_objective_decides():
     def determinant(x):
         return jnp.linalg.slogdet(jnp.diag(x**2 + 1))[1]
 
-    assert planned(rosenbrock, CPU, 300)[0] == Plan(Kernel.RUN, lanes=1, workers=4)
+    assert planned(rosenbrock, CPU, 300)[0] == Plan(Kernel.RUN, lanes=1, workers=4, brief=True)
     decay = jqn.SumOfSquares(lambda x: jnp.exp(-x) / jnp.sqrt(1 + x**2) - 0.5)
     assert planned(decay, CPU, 300, method="lm")[0].kernel is Kernel.RUN
     assert planned(determinant, CPU, 300)[0] == Plan(Kernel.SOLVER, lanes=1, workers=4)
@@ -68,7 +70,8 @@ def test_an_accelerator_gets_a_wide_pool_within_its_memory():
 def test_an_accelerators_plan_gives_the_same_results(lanes):
     plan, stages, grid, arrays = planned(rosenbrock, GPU, 300, lanes=lanes)
     assert plan.lanes == (lanes or 300)
-    runs = jax.jit(lambda v: run_many(stages, plan, lambda r: r, grid, v, (0, 300), 300))(arrays)
+    nest = nest_for(stages, plan, lambda r: r, arrays, Chunk(grid, 0, 300, 300))
+    runs = jax.jit(lambda: nest.end(nest.run(nest.begin())))()
     expected = jqn.minimize_batch(rosenbrock, STARTS)
     close(runs.x, expected.x)
     assert np.mean(runs.nfev == expected.nfev) > 0.9
@@ -113,11 +116,13 @@ def test_cores_follow_affinity(monkeypatch):
 
 
 def chunks_of(work, count):
-    def call(arrays, first, length):
-        work(first, length)
-        return jnp.asarray(first + np.arange(count))
+    def step(arrays, state, order):
+        work(order.first, order.length)
+        return jnp.asarray(order.first + np.arange(count)), Tally(order.length, 1)
 
-    return chunks.ChunkProgram(lambda: call, Plan(Kernel.NONE, lanes=1, workers=2), count, count)
+    plan = Plan(Kernel.NONE, lanes=1, workers=2)
+    spec = types.SimpleNamespace(plan=plan, grid=Grid.of(count, ()), capacity=count)
+    return Driver(types.SimpleNamespace(spec=spec, step=step, results=lambda _, rows: rows))
 
 
 def test_a_slow_chunk_leaves_the_rest_to_the_other_thread():
