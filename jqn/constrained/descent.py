@@ -16,10 +16,9 @@ from jqn.common.numerics import (
     max_norm,
     norm,
     select,
-    when,
     zeros_of,
 )
-from jqn.constrained import steps
+from jqn.constrained import phases, steps
 from jqn.constrained.parts import (
     OPTIMISING,
     PROJECTING,
@@ -35,7 +34,7 @@ from jqn.results.status import Status
 from jqn.solver import decision
 from jqn.solver.box import projected_gradient
 from jqn.solver.constants import PATIENCE
-from jqn.solver.direction import relative_effects
+from jqn.solver.direction import relative_sensitivity
 
 # Armijo's condition: the merit function must fall by this fraction of what its slope promises.
 SUFFICIENT = 1e-2
@@ -43,10 +42,8 @@ SUFFICIENT = 1e-2
 # by over MOST_GROWTH times its slack and its linear change. Where a gradient nearly vanishes,
 # the merit function would accept a point too far off to return from.
 MOST_GROWTH = 10
-# Restoration begins after this many elastic steps that barely lower the violation.
-ELASTIC_PATIENCE = 2
-# A run fails after this many detours, which take no step and so escape `maxiter`.
-MOST_DETOURS = 30
+# A run fails after this many restarts, which take no step and so escape `maxiter`.
+MOST_RESTARTS = 30
 
 
 def start(solver: SQPSolver, x: Array, output: Evaluation) -> SQPDescent:
@@ -58,7 +55,7 @@ def start(solver: SQPSolver, x: Array, output: Evaluation) -> SQPDescent:
     rows = pseudo_inverse[:, 0]
     return SQPDescent(
         point=blank._replace(x=x, value=nan),
-        seen=blank,
+        phase_point=blank,
         feasible=FALSE,
         value=nan,
         noise=zero,
@@ -75,12 +72,12 @@ def start(solver: SQPSolver, x: Array, output: Evaluation) -> SQPDescent:
         penalties=none,
         phase=ZERO + OPTIMISING,
         weights=none,
-        detours=ZERO,
+        restarts=ZERO,
         checked=FALSE,
         extent=blank.x,
         # From a far start, float32 would overflow before x had diverged by the usual factor.
         radius=1 + jnp.sum(jnp.abs(x)) / (1e5 if solver.precision.eps > 1e-10 else 1),
-        first_effects=blank.x,
+        start_sensitivity=blank.x,
         relative_noise=x.dtype.type(solver.precision.least_noise),
         start_value=nan,
         descent_start_value=nan,
@@ -109,28 +106,28 @@ def next_point(solver: SQPSolver, state: SQPDescent) -> Array:
 
 def advance(solver: SQPSolver, state: SQPDescent, new: Evaluation) -> SQPDescent:
     """Take in the evaluation at `next_point`. A run that is not descending keeps its result."""
-    old, seen = state.seen, state.in_phase(new)
+    old, phase_point = state.phase_point, state.in_phase(new)
     finite = jnp.isfinite(jnp.sum(new.x * 0 + new.grad * 0 + dot(new.values * 0, new.jacobian)))
     finite &= jnp.isfinite(new.value)
-    usable = finite & ~_outruns_the_model(old, seen, state.penalties)
-    change = jnp.where(usable, steps.merit_change(old, seen, state.penalties), jnp.inf)
+    usable = finite & ~_outruns_the_model(old, phase_point, state.penalties)
+    change = jnp.where(usable, steps.merit_change(old, phase_point, state.penalties), jnp.inf)
     falls = change <= SUFFICIENT * state.length * jnp.minimum(state.step.slope, 0) + state.noise
     accepted = state.descending & ((finite & (state.forced | falls)) | (state.nfev == 0))
 
     after = either(
         accepted,
-        lambda: _accept(solver, state, new, old, seen, change < -state.noise),
-        lambda: select(state.descending, _backtracked(solver, state, old, seen, change), state),
+        lambda: _accept(solver, state, new, old, phase_point, change < -state.noise),
+        lambda: select(
+            state.descending, _backtracked(solver, state, old, phase_point, change), state
+        ),
     )
-    stuck = after.idle >= jnp.where(after.step.elastic, ELASTIC_PATIENCE, PATIENCE)
-    stuck &= state.descending & after.running & ~after.feasible & (after.phase != RESTORING)
-    after = when(stuck, lambda: _with_next_phase(after), after)
+    after = phases.next_phase_if_stuck(after, state.descending)
     status = decision.first_status(
         [
             (accepted & ~jnp.all(new.lower <= new.upper), Status.INVALID_BOUNDS),
             (accepted & ~finite, Status.NONFINITE_START),
             (~after.running, after.status),
-            (after.detours > MOST_DETOURS, Status.LINE_SEARCH_FAILED),
+            (after.restarts > MOST_RESTARTS, Status.LINE_SEARCH_FAILED),
         ]
     )
     nfev = state.nfev + state.descending.astype(np.int32)
@@ -168,55 +165,38 @@ def _backtracked(
     )
 
 
-def _with_next_phase(state: SQPDescent) -> SQPDescent:
-    """Turn to feasibility alone, where the run is stuck outside the constraints."""
-    return state._replace(
-        length=jnp.zeros_like(state.length),
-        reset=~FALSE,
-        forced=~FALSE,
-        phase=jnp.where(state.step.elastic, RESTORING, state.phase + 1),
-        weights=steps.restoration_weights(state.point, state.extent),
-        detours=state.detours + 1,
-        checked=FALSE,
-        stalled=FALSE,
-    )
-
-
 def _accept(
     solver: SQPSolver,
     state: SQPDescent,
     new: Evaluation,
     old: Evaluation,
-    seen: Evaluation,
+    phase_point: Evaluation,
     fell: Array,
 ) -> SQPDescent:
-    """Move to `new`, and plan the next step. `old` and `seen` are as the phase sees the points."""
+    """Move to `new`, and plan the next step. `old` and `phase_point` are in the phase's problem."""
     moved, is_first, sizes = state.length > 0, state.nfev == 0, steps.sizes_of(new, solver.box)
     # A start of 0, or of rounding error, shows no size.
     blank = is_first & (jnp.abs(new.x) <= 8 * solver.precision.eps * max_norm(new.x))
     extent = jnp.where(blank, sizes, jnp.maximum(state.extent, jnp.abs(new.x)))
-    allowance = new.allowance(extent, solver.feasibility)
-    # An infeasible run may drift until its violation is lost in the rounding of x. That is no cure.
-    drift = max_norm(new.x) / (100 * (1 + max_norm(state.best.x)))
-    allowance /= jnp.where((state.detours > 0) & ~state.best.feasible, jnp.maximum(drift, 1), 1)
+    allowance = phases.allowance_at(solver, state, new, extent)
     feasible = jnp.all(jnp.abs(new.excess) <= allowance)
-    # Restoration hands back to SQP once the violation has fallen tenfold for each detour so far.
-    restored = (
-        (state.phase == RESTORING)
-        & moved
-        & (seen.value < state.start_value * 0.1 ** state.detours.astype(new.x.dtype))
-    )
-    returns = (state.phase != OPTIMISING) & (feasible | restored)
+    returns = phases.returns_to_optimising(state, phase_point, feasible)
     # After a far start, L is so large that the subproblem cannot resolve the constraints near x.
     # That shows as one of the first steps shrinking x several hundredfold.
     left_far_start = 300 * max_norm(new.x / extent) < max_norm(old.x / extent)
     left_far_start &= (state.nit < 4) & (max_norm(new.x) > 0) & ~state.checked
-    here, resets = select(returns, new, seen), state.reset | returns | left_far_start
-    factor = jnp.where(state.forced, state.memory, steps.updated_factor(state, old, seen))
+    here, resets = select(returns, new, phase_point), state.reset | returns | left_far_start
+    factor = jnp.where(state.forced, state.memory, steps.updated_factor(state, old, phase_point))
     factor = jnp.where(resets, steps.first_factor(sizes, here.grad), factor)
     penalties = jnp.where(resets, 0, state.penalties)
     step, penalties = steps.plan_step(
-        here, factor, penalties, solver.box, extent, allowance, steps.turn_of(old, seen, extent)
+        here,
+        factor,
+        penalties,
+        solver.box,
+        extent,
+        allowance,
+        steps.turn_of(old, phase_point, extent),
     )
 
     nit, history = state.nit + moved.astype(np.int32), state.history
@@ -239,7 +219,7 @@ def _accept(
     )
     after = state._replace(
         point=new,
-        seen=here,
+        phase_point=here,
         feasible=feasible,
         value=value,
         noise=jnp.maximum(noise, state.relative_noise * jnp.abs(value)),
@@ -255,7 +235,9 @@ def _accept(
         phase=jnp.where(returns, OPTIMISING, state.phase),
         checked=state.checked & ~returns,
         extent=extent,
-        first_effects=jnp.where(is_first, relative_effects(new.x, new.grad), state.first_effects),
+        start_sensitivity=jnp.where(
+            is_first, relative_sensitivity(new.x, new.grad), state.start_sensitivity
+        ),
         start_value=start_value,
         descent_start_value=jnp.where(begins, value, state.descent_start_value),
         idle=jnp.where(

@@ -17,9 +17,9 @@ from jqn.constrained import steps
 from jqn.constrained.parts import RESTORING, SQPDescent, SQPSolver, restoration_norm
 from jqn.solver.constants import VISIBLE
 from jqn.solver.curvature import Face, at_typical_length
+from jqn.solver.findings import Check, LagrangianTerms, Subject
 from jqn.solver.parts import Point
 from jqn.solver.review import Handover, Run
-from jqn.solver.verification import Check, LagrangianTerms, Subject
 
 # A probe that drifts off the active constraints by the fraction δ of their range pays this times
 # δ²·|∇f|ᵀ(typical x). Beyond the second order, a Lagrangian may fall where f does not.
@@ -28,7 +28,7 @@ DRIFT_PENALTY = 10
 
 def hand_over(solver: SQPSolver, run: Run) -> Handover:
     state: SQPDescent = run.descent
-    point, step, box = state.seen, state.step, solver.box
+    point, step, box = state.phase_point, state.step, solver.box
     x, m, multipliers, typical = point.x, len(point.values), step.multipliers, state.extent
     grad = point.grad + dot(multipliers, point.jacobian)
     normal_terms = dot(jnp.abs(multipliers), jnp.abs(point.jacobian))
@@ -112,11 +112,11 @@ def hand_over(solver: SQPSolver, run: Run) -> Handover:
             correction=jnp.zeros_like(x),
             forced=~FALSE,
             checked=~FALSE,
-            detours=state.detours + ~takes,
+            restarts=state.restarts + ~takes,
         )
 
     # An unknown that a constraint holds is on no plateau.
-    effects = jnp.where((normal_terms == 0) & ~restoring, state.first_effects, 0)
+    effects = jnp.where((normal_terms == 0) & ~restoring, state.start_sensitivity, 0)
     return Handover(subject, None, effects, go_on)
 
 

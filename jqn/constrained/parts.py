@@ -94,7 +94,7 @@ class SQPDescent(NamedTuple):
     """All that the inner loop carries. From `extent` on, the fields are those of a `Descent`."""
 
     point: Evaluation
-    seen: Evaluation  # that point as the phase sees it
+    phase_point: Evaluation  # that point in the problem that the phase solves
     feasible: Array  # whether `point` meets the constraints within their allowance
     value: Array  # of the phase's Lagrangian there
     noise: Array  # its error
@@ -109,11 +109,11 @@ class SQPDescent(NamedTuple):
     penalties: Array  # of the merit function, one for each constraint
     phase: Array
     weights: Array  # of the constraints in restoration
-    detours: Array  # departures from a phase when stuck, and checks that gave no step
+    restarts: Array  # of a stuck run in another phase, and after checks that gave no step
     checked: Array  # whether a check has measured the curvature in this phase
     extent: Array
     radius: Array
-    first_effects: Array
+    start_sensitivity: Array
     relative_noise: Array
     start_value: Array
     descent_start_value: Array

@@ -51,7 +51,7 @@ def errors_at(
         deviation = jnp.ones_like(dof)
     else:
         deviation = norm(residuals) / jnp.sqrt(jnp.maximum(dof, 1))
-    inverse, units, unknown = scaled_inverse_gram(
+    inverse, units, unknown, _ = scaled_inverse_gram(
         jnp.where(fixed[:, None], 0, columns),
         model.objective.value_eps,
         jnp.where(fixed, 0, lengths),

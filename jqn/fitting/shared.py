@@ -23,12 +23,7 @@ from jqn.fitting.errors import over_rows
 from jqn.fitting.parameters import require_known
 from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.unknowns import read_unknowns
-from jqn.methods.least_squares import (
-    ROUNDING_UNITS,
-    inverse_factor,
-    scaled_inverse_gram,
-    with_infinities,
-)
+from jqn.methods.least_squares import ROUNDING_UNITS, scaled_inverse_gram, with_infinities
 from jqn.objective.function import Objective
 from jqn.objective.problem import Batched, Problem, read_problem
 from jqn.objective.squares import SumOfSquares
@@ -132,9 +127,9 @@ def _eliminate(
     """For one row: the part of the shared columns that its `own` columns do not span, the
     coefficients of the rest, the inverse of its own JᵀJ, and which of its own are undetermined."""
     mine, common = jnp.where(own[:, None], columns, 0), columns[np.array(places)]
-    inverse, units, dependent = scaled_inverse_gram(mine, eps)
+    inverse, units, dependent, factor = scaled_inverse_gram(mine, eps)
     # By the triangular factor, since the inverse is huge where the own columns are dependent.
-    W = inverse_factor(mine, units, (ROUNDING_UNITS * eps) ** 2) * units[None, :]
+    W = factor * units[None, :]
     basis = dot(W, mine)
     overlaps = dot(common, basis.T)
     rest = common - dot(overlaps, basis)
@@ -197,7 +192,7 @@ def shared_covariance(
     moves = ~jnp.any(fixed[:, common], axis=0)
     columns = jnp.where(finite[:, None, None] & moves[None, :, None], columns, 0)
     columns = jnp.swapaxes(columns, 0, 1).reshape(len(places), -1)
-    inverse, units, dependent = scaled_inverse_gram(columns, objective.value_eps)
+    inverse, units, dependent, _ = scaled_inverse_gram(columns, objective.value_eps)
     # A change in the shared parameters moves those of a row by these amounts.
     follows = (-coefficients).at[:, np.arange(len(places)), common].set(1) * units[None, :, None]
     cov = inverses + dot(dot(jnp.swapaxes(follows, 1, 2), inverse), follows)

@@ -1,6 +1,6 @@
 """The inverse of AᵀA from the columns of A: for LM's steps, and for error bars."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,22 +75,28 @@ def _inverse_factor_by_lapack(
 
 def inverse_gram(columns: Array, eps: float, lengths: Array | None = None) -> Array:
     """`(AᵀA)⁻¹`, with infinities for each column that the others can make up to rounding."""
-    inverse, units, dependent = scaled_inverse_gram(columns, eps, lengths)
+    inverse, units, dependent, _ = scaled_inverse_gram(columns, eps, lengths)
     return with_infinities(units[:, None] * inverse * units[None, :], dependent)
 
 
-def scaled_inverse_gram(
-    columns: Array, eps: float, lengths: Array | None = None
-) -> tuple[Array, Array, Array]:
-    """That inverse for columns of unit length, the factors that make them so, and which of the
-    columns are dependent."""
+class ScaledInverse(NamedTuple):
+    """`(AᵀA)⁻¹` for columns of unit length."""
+
+    inverse: Array
+    units: Array  # the factors that give the columns that length
+    dependent: Array  # for each column
+    factor: Array  # a triangle W, whose WᵀW is the inverse
+
+
+def scaled_inverse_gram(columns: Array, eps: float, lengths: Array | None = None) -> ScaledInverse:
     units = divide(1, lax.stop_gradient(lengths_of(columns) if lengths is None else lengths))
     # Damping at the level of rounding makes the inverse exist, and shows in the entries that
     # depend on it.
     ridge = ROUNDING_UNITS * eps
     W = inverse_factor(columns, units, ridge**2)
     inverse = dot(W.T, W)
-    return inverse, units, jnp.sum((ridge * inverse) ** 2, axis=1) > jnp.sum(W**2, axis=0) / 10
+    dependent = jnp.sum((ridge * inverse) ** 2, axis=1) > jnp.sum(W**2, axis=0) / 10
+    return ScaledInverse(inverse, units, dependent, W)
 
 
 def with_infinities(covariance: Array, undetermined: Array) -> Array:

@@ -11,9 +11,9 @@ from jqn.common.numerics import ZERO, T, dot, max_norm, norm, select
 from jqn.results.status import Status
 from jqn.solver.box import Box
 from jqn.solver.constants import CHECK_EVERY, DIVERGENCE, IMMATERIAL, PATIENCE, TAIL_DEPTH
+from jqn.solver.findings import Findings, QuadraticModel
 from jqn.solver.parts import Descent, Point, Solver
 from jqn.solver.rounding import relative_step
-from jqn.solver.verification import Findings, QuadraticModel
 
 # Conditions, each with the status that it gives.
 Tests = list[tuple[Array, Any]]

@@ -27,7 +27,7 @@ from jqn.searches import Trial
 from jqn.solver import decision
 from jqn.solver import line as lines
 from jqn.solver.box import projected_gradient
-from jqn.solver.direction import descent_direction, first_diagonal, relative_effects, site_at
+from jqn.solver.direction import descent_direction, first_diagonal, relative_sensitivity, site_at
 from jqn.solver.parts import Descent, Line, Point, Solver
 
 
@@ -45,7 +45,7 @@ def start(solver: Solver, x: Array, output: Point) -> Descent:
         reset=FALSE | (solver.hess_inv0 is None),
         extent=blank.x,
         radius=1 + jnp.sum(jnp.abs(x)),
-        first_effects=blank.x,
+        start_sensitivity=blank.x,
         relative_noise=x.dtype.type(solver.precision.least_noise),
         start_value=nan,
         descent_start_value=nan,
@@ -132,16 +132,18 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
     nit = state.nit + moved.astype(np.int32)
     grad, largest = projected_gradient(solver.box, new.x, new.grad), max_norm(new.x)
 
-    def first_effects() -> Array:
-        return jnp.where(state.nfev == 1, relative_effects(new.x, new.grad), state.first_effects)
+    def start_sensitivity() -> Array:
+        return jnp.where(
+            state.nfev == 1, relative_sensitivity(new.x, new.grad), state.start_sensitivity
+        )
 
     def restart() -> tuple[Any, Array]:
         diagonal = first_diagonal(new.x, largest, new.grad, solver.box)
-        return solver.method.restart(state.memory, diagonal), first_effects()
+        return solver.method.restart(state.memory, diagonal), start_sensitivity()
 
     # Most runs restart at their first point, which spares the other steps that work.
-    effects = state.first_effects if solver.hess_inv0 is None else first_effects()
-    memory, effects = when(state.reset, restart, (state.memory, effects))
+    sensitivity = state.start_sensitivity if solver.hess_inv0 is None else start_sensitivity()
+    memory, sensitivity = when(state.reset, restart, (state.memory, sensitivity))
     line = _next_line(solver, memory, new, trial, continues=moved & ~state.reset)
     reset = state.reset if _begins_with_short_trial(solver) else FALSE
     line = line._replace(step=jnp.where(reset, solver.precision.near * line.step, line.step))
@@ -155,7 +157,7 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
         memory=memory,
         reset=reset,
         extent=jnp.maximum(state.extent, jnp.abs(new.x)),
-        first_effects=effects,
+        start_sensitivity=sensitivity,
         start_value=jnp.where(state.nfev == 1, new.value, state.start_value),
         descent_start_value=jnp.where(moved, state.descent_start_value, new.value),
         nit=nit,

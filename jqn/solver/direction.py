@@ -98,6 +98,6 @@ def first_step_sizes(x: Array, largest: Array, grad: Array, box: Box | None) -> 
     return jnp.where(jnp.isfinite(width) & (width > 0), jnp.minimum(width, 30 * typical), typical)
 
 
-def relative_effects(x: Array, grad: Array) -> Array:
+def relative_sensitivity(x: Array, grad: Array) -> Array:
     """The change in f over each unknown's own size, as a fraction of the largest such change."""
     return divide(jnp.abs(x) * jnp.abs(grad), max_norm(x * grad))

@@ -22,10 +22,10 @@ from jqn.solver.constants import (
     MOST_COMPLETE,
 )
 from jqn.solver.curvature import coordinate_face
+from jqn.solver.findings import Check, Subject
 from jqn.solver.line import open_line
 from jqn.solver.parts import Descent, Point, Solver
 from jqn.solver.review import Handover, Run, new_run
-from jqn.solver.verification import Check, Subject
 
 
 def start(solver: Solver, x: Array, output: Point, earlier: SolverState | None = None) -> Run:
@@ -81,7 +81,7 @@ def _hand_over(solver: Solver, run: Run) -> Handover:
     state = run.descent
     go_on = functools.partial(_after_check, solver, state)
     return Handover(
-        _subject(solver, state), _max_directions(solver, run), state.first_effects, go_on
+        _subject(solver, state), _max_directions(solver, run), state.start_sensitivity, go_on
     )
 
 
@@ -92,7 +92,7 @@ def _subject(solver: Solver, state: Descent) -> Subject:
     # Nor has one that began at 0 and has barely moved. Take a length over which its slope shows.
     noise = solver.precision.least_noise * jnp.abs(point.value)
     length = jnp.minimum(16 * noise / jnp.abs(point.grad), jnp.maximum(largest, 1))
-    unmoved = (state.first_effects == 0) & (point.grad != 0)
+    unmoved = (state.start_sensitivity == 0) & (point.grad != 0)
     typical = jnp.where(unmoved & (typical < solver.precision.eps * length), length, typical)
     free = degenerate = None
     if box is not None:

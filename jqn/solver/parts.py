@@ -86,7 +86,7 @@ class Descent(NamedTuple):
     reset: Array  # whether the method is restarting, and so knows no curvature yet
     extent: Array  # the largest size that each unknown has had
     radius: Array  # 1 + ‖x₀‖₁
-    first_effects: Array  # |x·g| over its largest entry, at the start
+    start_sensitivity: Array  # |x·g| over its largest entry, at the start
     relative_noise: Array  # the relative error of f
     start_value: Array  # of the run
     descent_start_value: Array  # of this descent

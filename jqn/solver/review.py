@@ -11,7 +11,8 @@ from jqn.common.numerics import FALSE, ZERO, either
 from jqn.results.status import Status
 from jqn.solver.constants import NOISY, VISIBLE
 from jqn.solver.decision import decide, first_status, is_immaterial
-from jqn.solver.verification import Check, Findings, QuadraticModel, Request, Subject, verify
+from jqn.solver.findings import Check, Findings, QuadraticModel, Request, Subject
+from jqn.solver.verification import verify
 
 
 class Run(NamedTuple):
@@ -29,7 +30,7 @@ class Handover(NamedTuple):
 
     subject: Subject
     max_directions: Array | None  # None for all
-    first_effects: Array
+    start_sensitivity: Array
     # `go_on(check, progressed)` gives the state of the next descent.
     go_on: Callable[[Check, Array], Any]
 
@@ -70,7 +71,7 @@ def _check(solver: Any, run: Run, handover: Handover) -> Run:
     stagnant = last.value - value <= VISIBLE * state.noise
     request = Request(
         start_value=state.start_value,
-        first_effects=handover.first_effects,
+        start_sensitivity=handover.start_sensitivity,
         extent=state.extent,
         max_directions=handover.max_directions,
         nfev=state.nfev,

@@ -28,80 +28,8 @@ from jqn.solver.curvature import (
     next_direction,
     running_count,
 )
-from jqn.solver.parts import Point
-from jqn.solver.rounding import Precision, error_from_floor, relative_step
-
-
-class LagrangianTerms(NamedTuple):
-    """What a check must know if its function is a Lagrangian, whose terms cancel."""
-
-    noise: Array  # the error of its value
-    grad_error: Array  # of each entry of its gradient
-    normal_step: Array  # onto the active constraints
-    decrease: Array  # in the merit function, over that step
-
-
-class Subject(NamedTuple):
-    """A function at a point, and the directions in which that point may move."""
-
-    point: Point
-    # The point at an x, and a penalty for how far it is off the constraints, which probes add to f.
-    evaluate: Callable[[Array], tuple[Point, Any]]
-    cheap_to_compile: bool  # whether the derivative of `evaluate` would be quick to compile
-    precision: Precision
-    box: Box | None  # nothing is evaluated outside it
-    # From the degenerate constraints to hold, to the free directions. A constraint is degenerate if
-    # it is active with a multiplier of 0.
-    face: Callable[[Any], Face]
-    degenerate: Array | None = None
-    # A part of the Hessian's product that `evaluate` leaves out, such as Gauss–Newton's JᵀJ·s.
-    known_product: Callable[[Array], Array] | None = None
-    lagrangian: LagrangianTerms | None = None
-
-
-class Request(NamedTuple):
-    """What the run so far contributes to a check."""
-
-    start_value: Array
-    first_effects: Array  # of the unknowns; one that is positive but below ε shows a plateau
-    extent: Array  # the largest size that each unknown has had
-    max_directions: Array | None  # to measure; None for all
-    nfev: Array  # so far
-    maxfev: Array
-    tail: Any  # steps down an exponential tail
-    test_kink: Array
-
-
-class QuadraticModel(NamedTuple):
-    """What the curvature at a point says of the minimum near it."""
-
-    value: Array  # of f at the point
-    decrease: Array  # that Newton's step predicts
-    least_curvature: Array  # over a typical x
-    zero_threshold: Array  # an f of at most this size is 0 but for rounding
-    near: Array  # Newton's step is so short that taking it finishes the run
-    unresolved: Array  # rounding hides a curvature, as for an unknown that started on a plateau
-
-
-class Findings(NamedTuple):
-    """What was measured at a point."""
-
-    model: QuadraticModel
-    negligible: Array = FALSE  # Newton's step is not even worth taking
-    lower: Array = FALSE  # a probe found a lower point, off a saddle or a plateau
-    underflow: Array = FALSE  # f is too small for its dtype, even over a typical x
-    no_minimum: Array = FALSE  # f is no higher twice as far out
-    kink: Array = FALSE  # f is linear close by, so that rounding is not what stops a search
-
-
-class Check(NamedTuple):
-    """The outcome of `verify`."""
-
-    findings: Findings
-    curvature: Curvature
-    move: Array  # to the lower point if there is one, or else Newton's step
-    relative_noise: Array  # the relative error of f
-    nfev: Array  # of the run, with those of this check
+from jqn.solver.findings import Check, Findings, QuadraticModel, Request, Subject
+from jqn.solver.rounding import error_from_floor, relative_step
 
 
 class _Outlook(NamedTuple):
@@ -334,7 +262,7 @@ def _findings(subject: Subject, face: Face, request: Request, last: _Loop) -> Fi
     # squares has no such constant, so it may skip a longer one.
     shortest = precision.negligible if point.columns is None else precision.near
     sloped, slopes = face.project(point.grad) != 0, jnp.abs(point.grad) * face.typical
-    on_plateau = (request.first_effects > 0) & (request.first_effects < precision.eps)
+    on_plateau = (request.start_sensitivity > 0) & (request.start_sensitivity < precision.eps)
     on_plateau &= face.project(face.typical) != 0
     if subject.lagrangian is not None:
         slopes += subject.lagrangian.grad_error * face.typical

@@ -10,9 +10,10 @@ from jqn import Status
 from jqn.solver.box import Box
 from jqn.solver.curvature import coordinate_face
 from jqn.solver.decision import decide
+from jqn.solver.findings import Findings, QuadraticModel, Request, Subject
 from jqn.solver.parts import Point
 from jqn.solver.rounding import Precision
-from jqn.solver.verification import Findings, QuadraticModel, Request, Subject, verify
+from jqn.solver.verification import verify
 
 BOTH_WAYS = pytest.mark.parametrize("products", [True, False], ids=["products", "differences"])
 
