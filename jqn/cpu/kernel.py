@@ -27,7 +27,7 @@ from jqn.cpu.substitutes.products import is_matrix_vector
 # The jaxlibs under which `make test-programs` has passed with single kernels.
 OLDEST_TESTED, NEWEST_TESTED = (0, 10), (0, 12)
 # Before this jaxlib, a kernel with an input that nothing reads aborts the process.
-MINDS_NO_UNUSED_INPUT = (0, 12, 1)
+FIRST_TO_ALLOW_UNUSED_INPUTS = (0, 12, 1)
 # Past this many entries in one array, XLA's threaded kernels beat a single one on one thread.
 MAX_ENTRIES = 2**15
 # From 4096 entries on, XLA hands a reduction to a library that one kernel cannot call.
@@ -74,7 +74,7 @@ def one_kernel(work: Callable[[], T]) -> T:
     program, arrays = trace_needed(work)
     arrays = list(map(jnp.asarray, arrays))
     nonempty = [k for k, array in enumerate(arrays) if array.size]
-    guarded = _jaxlib_version() < MINDS_NO_UNUSED_INPUT
+    guarded = _jaxlib_version() < FIRST_TO_ALLOW_UNUSED_INPUTS
 
     def call(*given: Array) -> list[Array]:
         passed = dict(zip(nonempty, given, strict=True))

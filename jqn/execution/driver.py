@@ -1,8 +1,8 @@
 """Drive a compiled call from the host: threads for a batch, a progress bar, and Ctrl-C.
 
 Each thread takes a chunk of the runs, and a new one when it is done. Chunks shrink toward the end,
-so that a slow one holds up little. A chunk goes in steps of about a tenth of a second, between
-which Python hears of signals. Neither chunks nor steps have any effect on a result.
+so that a slow one holds up little. A chunk goes in slices of about a tenth of a second, between
+which Python hears of signals. Neither chunks nor slices have any effect on a result.
 """
 
 import concurrent.futures
@@ -14,12 +14,14 @@ import jax
 import numpy as np
 
 from jqn.common.numerics import PyTree, is_key
-from jqn.execution.host import NestProgram, Order, Tally, in_background
+from jqn.execution.host import NestProgram, SliceOutcome, SliceRequest, in_background
 from jqn.results.bars import draw_batch
 
-# A chunk should take long beside Python, and a step short beside a person's patience.
+# A chunk should take long beside Python, and a slice short beside a person's patience.
 SHORTEST_SECONDS, LONGEST_SECONDS = 2e-3, 0.1
-# A step of brief runs can begin with this many passes.
+# A call's first slice aims at only this long, since its data may be far slower than the last ones.
+FIRST_SECONDS = 0.01
+# Brief runs can begin with this many passes, before their pace is known.
 BRIEF_PASSES = 2**14
 # A call copies this many entries in less time than `device_put` takes to start.
 COPIED_ENTRIES = 2**14
@@ -34,7 +36,8 @@ class Driver:
     def __init__(self, program: NestProgram) -> None:
         self.program, self.plan = program, program.spec.plan
         self.count, self.capacity = program.spec.grid.count, program.spec.capacity
-        self.budget = BRIEF_PASSES if self.plan.brief else 1  # of passes, for each step
+        # The budget of passes for a call's first slice.
+        self.first_budget = BRIEF_PASSES if self.plan.brief else 1
         self.seconds: float | None = None  # for a run in the latest chunk
 
     def __call__(self, arrays: list[Any], progress: bool) -> PyTree:
@@ -45,17 +48,10 @@ class Driver:
         if self.count is None:  # A lone run draws its own bar.
             return _Job(self, arrays, False).run_chunk(0, 1)
         quick = self.seconds is not None and self.seconds * self.count < SHORTEST_SECONDS
-        if self.capacity == self.count and (quick or self.plan.workers == 1):
-            return _Job(self, arrays, progress).run_chunk(0, self.count)
-        try:
-            return _Job(self, arrays, progress).run_on_threads()
-        except _NeedsReview:
-            self.program.add_review()
-        return _Job(self, arrays, progress).run_on_threads()
-
-
-class _NeedsReview(Exception):
-    """A run has stalled on a thread that cannot compile its review."""
+        job = _Job(self, arrays, progress)
+        if self.capacity == self.count and (quick or self.plan.workers == 1 or not self.count):
+            return job.run_chunk(0, self.count)
+        return job.run_on_threads()
 
 
 class _Job:
@@ -64,28 +60,24 @@ class _Job:
     def __init__(self, driver: Driver, arrays: list[Any], progress: bool) -> None:
         self.driver, self.arrays, self.progress = driver, arrays, progress
         self.caller, self.lock, self.stopped = threading.get_ident(), threading.Lock(), False
+        self.budget, self.stalled = driver.first_budget, False
         self.handed_out = self.done = 0
         self.sample: PyTree = None  # of what a chunk gives
         self.results: list[np.ndarray] = []
 
     def run_chunk(self, first: int, length: int) -> PyTree:
         """The results of `length` runs, or None if the call was stopped."""
-        driver, state, tally, began = self.driver, None, Tally(), time.perf_counter()
-        while state is None or tally.done < length:
+        driver, state, outcome, began = self.driver, None, SliceOutcome(), time.perf_counter()
+        while state is None or outcome.done < length:
+            self._add_review_if(bool(outcome.due))
             if self.stopped:
                 return None
-            if tally.due and threading.get_ident() != self.caller:
-                raise _NeedsReview
-            if tally.due:
-                driver.program.add_review()
-            order, then = Order(first, length, tally.done, driver.budget), time.perf_counter()
-            state, tally = driver.program.step(self.arrays, state, order)
-            if tally.budget <= 0:
-                # Later passes may be far slower, as those of an adaptive ODE solver are.
-                growth = min(LONGEST_SECONDS / (time.perf_counter() - then), 16)
-                driver.budget = min(max(int(growth * order.budget), 1), 2**24)
-            if self.progress and tally.done > order.done:
-                self._draw(tally.done - order.done)
+            request = SliceRequest(first, length, outcome.done, self.budget)
+            then = time.perf_counter()
+            state, outcome = driver.program.run_slice(self.arrays, state, request)
+            self._set_budgets(request.budget - outcome.budget, time.perf_counter() - then)
+            if self.progress and outcome.done > request.done:
+                self._draw(outcome.done - request.done)
         driver.seconds = (time.perf_counter() - began) / max(length, 1)
         return driver.program.results(self.arrays, state)
 
@@ -94,6 +86,7 @@ class _Job:
             busy = {in_background(self._work) for _ in range(self.driver.plan.workers - 1)}
             self._work()
             while busy:
+                self._add_review_if(False)
                 ended, busy = concurrent.futures.wait(busy, LONGEST_SECONDS)
                 for future in ended:
                     future.result()
@@ -109,6 +102,22 @@ class _Job:
         except BaseException:
             self.stopped = True
             raise
+
+    def _add_review_if(self, due: bool) -> None:
+        """Only the calling thread has the user's JAX settings, so the others wait for it."""
+        program = self.driver.program
+        if due:
+            self.stalled = True
+        if self.stalled and threading.get_ident() == self.caller:
+            program.add_review()
+        while due and not (program.reviews or self.stopped):
+            time.sleep(SHORTEST_SECONDS)
+
+    def _set_budgets(self, passes: int, seconds: float) -> None:
+        rate = max(passes, 1) / max(seconds, 1e-6)
+        # Later passes may be far slower, as those of an adaptive ODE solver are.
+        self.budget = 1 + int(min(rate * LONGEST_SECONDS, 16 * self.budget, 2**24))
+        self.driver.first_budget = min(1 + int(rate * FIRST_SECONDS), self.budget)
 
     def _draw(self, ended: int) -> None:
         with self.lock:

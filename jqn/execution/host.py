@@ -1,5 +1,6 @@
 """The programs of a call outside `jit`. They compile on threads, and the check only once needed."""
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -27,17 +28,17 @@ _THREADS = ThreadPoolExecutor(1024, "jqn")
 State = dict[str, Any]  # some fields of a `Pool`
 
 
-class Order(NamedTuple):
-    """What a step should do."""
+class SliceRequest(NamedTuple):
+    """What one call of a program should do."""
 
-    first: int = 0  # run of its chunk
+    first: int = 0  # the place in the batch of the chunk's first run
     length: int = 0  # of the chunk
     done: int = 0  # runs of it that have ended
     budget: int = 0  # of passes
 
 
-class Tally(NamedTuple):
-    """How a step has ended."""
+class SliceOutcome(NamedTuple):
+    """How that call has ended."""
 
     done: Any = 0
     budget: Any = 0  # that is left
@@ -81,12 +82,14 @@ class CompileSpec(NamedTuple):
         options = compiler_options(optimise, self.stages.has_loops)
         options = options if self.plan.kernel is Kernel.RUN else None
         future = in_background(lambda: lowered.compile(options))
-        # A failure may pass, as a lack of memory does, so it is not kept.
-        return lambda: lowered.compile(options) if future.exception() else future.result()
+        # A failure is tried again, since a lack of memory can be temporary.
+        return functools.cache(
+            lambda: lowered.compile(options) if future.exception() else future.result()
+        )
 
 
 class NestProgram:
-    """The nest, compiled so that the host can run it in steps.
+    """The nest, compiled so that the host can run it in slices.
 
     `spec_for(reviews)` gives the spec with or without the review. A program that lacks it stops
     at a stall, and one that has it takes over from there.
@@ -105,7 +108,7 @@ class NestProgram:
             return spec.nest(arrays).end(Pool(**state))
 
         self._types = {} if self._at_once else jax.eval_shape(begin, spec.types)
-        self._step = self._compile_step(spec)  # First, since it takes the longest.
+        self._slice = self._compile_slice(spec)  # First, since it takes the longest.
         # The first state of brief runs holds no run, so it serves every call.
         self._blank: State | None = {} if self._at_once else None
         if not self._at_once:
@@ -119,16 +122,18 @@ class NestProgram:
             spec, old = self._spec_for(True), self.spec.plan
             # The new program must carry the same state.
             plan = spec.plan._replace(lanes=old.lanes, brief=old.brief)
-            self._step, self.reviews = self._compile_step(spec._replace(plan=plan)), True
+            self._slice, self.reviews = self._compile_slice(spec._replace(plan=plan)), True
 
-    def step(self, arrays: list[Any], state: Any, order: Order) -> tuple[Any, Tally]:
+    def run_slice(
+        self, arrays: list[Any], state: Any, request: SliceRequest
+    ) -> tuple[Any, SliceOutcome]:
         """Go on from `state`, which is None at first."""
-        program = self._step()
+        program = self._slice()
         if self._at_once or state is None:
             state = self._begin()(arrays) if self._blank is None else self._blank
             self._blank = state if self.spec.plan.brief else None
-        state, tally = program(arrays, state, np.array(order, np.int32))
-        return state, Tally(*np.asarray(tally).tolist())
+        state, outcome = program(arrays, state, np.array(request, np.int32))
+        return state, SliceOutcome(*np.asarray(outcome).tolist())
 
     def results(self, arrays: list[Any], state: Any) -> PyTree:
         if self._at_once:
@@ -136,22 +141,23 @@ class NestProgram:
         return state["results"] if self.spec.grid.shape else self._end()(arrays, state)
 
     def _state(self, pool: Pool) -> State:
-        """What one step hands to the next. A brief run that had to stop simply begins again."""
+        """What one slice hands to the next. A brief run stops early only for a missing check, and
+        then begins again from x0."""
         under_way = {} if self.spec.plan.brief else {"lanes": pool.lanes, "rows": pool.rows}
         return {**under_way, "results": pool.results}
 
-    def _compile_step(self, spec: CompileSpec) -> Callable[[], Any]:
-        def step(arrays: list[Array], state: State, order: Array) -> tuple[Any, Array]:
-            first, length, done, budget = order
+    def _compile_slice(self, spec: CompileSpec) -> Callable[[], Any]:
+        def one_slice(arrays: list[Array], state: State, request: Array) -> tuple[Any, Array]:
+            first, length, done, budget = request
             nest = spec.nest(arrays, first, length)
             pool = nest.run(nest.begin()._replace(**state, done=done, budget=budget))
             due = jnp.any(pool.lanes.descent.is_due).astype(np.int32)
-            tally = jnp.stack(Tally(pool.done, pool.budget, due))
-            return nest.end(pool) if self._at_once else self._state(pool), tally
+            outcome = jnp.stack(SliceOutcome(pool.done, pool.budget, due))
+            return nest.end(pool) if self._at_once else self._state(pool), outcome
 
-        # Runs under way are donated, so that no step copies the method's memory.
-        order, donate = np.array(Order(), np.int32), () if spec.plan.brief else 1
-        return spec.compile_async(step, self._types, order, donate=donate)
+        # Runs under way are donated, so that no slice copies the method's memory.
+        request, donate = np.array(SliceRequest(), np.int32), () if spec.plan.brief else 1
+        return spec.compile_async(one_slice, self._types, request, donate=donate)
 
 
 def in_background(work: Callable[[], Any]) -> Future[Any]:

@@ -1,4 +1,8 @@
-"""The nest of descending and reviewing, for a lone run. `pool.py` extends it to many."""
+"""The two nested loops of a run, which `pool.py` extends to many runs.
+
+The inner loop descends until it stalls. The outer one then reviews the run: it checks that point,
+and either ends the run or sends it on.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,13 +23,20 @@ from jqn.solver.review import Run
 
 
 class Pool(NamedTuple):
-    """What the nest carries."""
+    """What the outer loop carries. A lone run is a pool of one lane."""
 
     lanes: Run  # the runs under way
     rows: Any = None  # of several lanes, the run that each holds
     results: PyTree = None
     done: Array = ZERO  # runs that have ended
     budget: Array | None = None  # passes left until the nest returns, if it should return early
+
+    def moved_to(self, lanes: Run) -> "Pool":
+        """With the same runs at a later state, and their evaluations taken from the budget."""
+        if self.budget is None:
+            return self._replace(lanes=lanes)
+        spent = jnp.max(lanes.descent.nfev - self.lanes.descent.nfev)
+        return self._replace(lanes=lanes, budget=self.budget - spent)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,8 +86,11 @@ class Nest:
             holds = state.descending
             if pool.budget is not None and not plan.brief:
                 holds &= state.nfev - before < pool.budget
-            holds, apart = in_any_lane(holds), plan.separate_kernels and plan.kernel is Kernel.NONE
-            return outside_any_kernel(holds) if apart else holds
+            holds, unfused = (
+                in_any_lane(holds),
+                plan.separate_kernels and plan.kernel is Kernel.NONE,
+            )
+            return outside_any_kernel(holds) if unfused else holds
 
         def one_pass(state: Descent) -> Descent:
             if plan.kernel is Kernel.RUN:
@@ -86,16 +100,15 @@ class Nest:
             fuse = plan.kernel is Kernel.SOLVER
             return _as_kernel(fuse, lambda: stages.advance(arrays, state, new))
 
-        state = self.apart(lambda: lax.while_loop(goes_on, one_pass, pool.lanes.descent))
-        budget = None if pool.budget is None else pool.budget - (state.nfev - before)
-        return pool._replace(lanes=pool.lanes._replace(descent=state), budget=budget)
+        state = self.as_own_kernel(lambda: lax.while_loop(goes_on, one_pass, pool.lanes.descent))
+        return pool.moved_to(pool.lanes._replace(descent=state))
 
     def review(self, pool: Pool) -> Pool:
         """End a run that has stalled, or send it on."""
         if not self.stages.reviews:
             return pool
         arrays = self.arrays_of(pool)
-        return pool._replace(lanes=self.apart(lambda: self.stages.review(arrays, pool.lanes)))
+        return pool.moved_to(self.as_own_kernel(lambda: self.stages.review(arrays, pool.lanes)))
 
     def store(self, pool: Pool) -> Pool:
         """Count the runs that have ended, and keep their results."""
@@ -108,7 +121,7 @@ class Nest:
         """Those of the run under way."""
         return self.arrays
 
-    def apart(self, work: Callable[[], T]) -> T:
+    def as_own_kernel(self, work: Callable[[], T]) -> T:
         """`work()`, as a kernel of its own if that is the plan."""
         return _as_kernel(self.plan.kernel is Kernel.RUN and self.plan.separate_kernels, work)
 

@@ -75,7 +75,7 @@ def nest_for(
     """The nest that carries out `plan` for a chunk, or for the lone run of a grid without axes."""
     if not chunk.grid.shape:
         return Nest(stages, plan, finish, arrays)
-    if report is not None:  # No kernel can hold it.
+    if report is not None:  # A callback cannot run inside a single kernel.
         plan = plan._replace(separate_kernels=True)
     kind = _InTurn if plan.lanes == 1 else _SideBySide
     return kind(stages, plan, finish, arrays, chunk.length, chunk=chunk, report=report)
@@ -105,7 +105,7 @@ class _InTurn(Nest):
 
     def store(self, pool: Pool) -> Pool:
         ended, conclude = ~pool.lanes.descent.running, functools.partial(self.conclude, pool)
-        found = self.apart(
+        found = self.as_own_kernel(
             lambda: when_with_data(ended, conclude, zeros_of(jax.eval_shape(conclude)))
         )
         # The row of a run that goes on is written again when it ends.
@@ -170,7 +170,7 @@ class _SideBySide(_InTurn):
         return pool._replace(lanes=pool.lanes._replace(descent=states), budget=budget)
 
     def review(self, pool: Pool) -> Pool:
-        return pool._replace(lanes=self._each(self.stages.review)(self._rows_of(pool), pool.lanes))
+        return pool.moved_to(self._each(self.stages.review)(self._rows_of(pool), pool.lanes))
 
     def store(self, pool: Pool) -> Pool:
         ended = ~pool.lanes.descent.running & ~self._is_spare(pool)

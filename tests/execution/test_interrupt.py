@@ -1,11 +1,11 @@
 """Ctrl-C during a solve."""
 
-import functools
 import os
 import signal
 import subprocess
 import sys
 import time
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,10 @@ import pytest
 from support import ROOT, assert_same, rosenbrock
 
 import jqn
-from jqn.execution.host import NestProgram
+from jqn.execution.driver import Driver
+from jqn.execution.host import NestProgram, SliceOutcome
+from jqn.execution.plan import Kernel, Plan
+from jqn.execution.pool import Grid
 
 # The second solve would take many minutes, and the third would wait for it if it went on.
 PROGRAM = """
@@ -57,34 +60,37 @@ def test_the_work_stops_and_the_next_call_runs(progress):
     "fun", [lambda x: rosenbrock(x) + jnp.sort(x)[0], rosenbrock], ids=["in a pool", "in turn"]
 )
 def test_runs_under_way_can_be_cut_anywhere(fun, monkeypatch):
-    """So an interrupted batch ends with its step, and not with its runs."""
+    """So an interrupted batch ends with its slice, and not with its runs."""
     starts = np.random.default_rng(0).uniform(-2, 2, (20, 3))
     whole = jqn.minimize_batch(fun, starts, maxiter=10**6)
-    steps, step = [], NestProgram.step
+    slices, run_slice = [], NestProgram.run_slice
 
-    def one_pass(program, arrays, state, order):
-        steps.append(order)
-        return step(program, arrays, state, order._replace(budget=1))
+    def one_pass(program, arrays, state, request):
+        slices.append(request)
+        return run_slice(program, arrays, state, request._replace(budget=1))
 
-    monkeypatch.setattr(NestProgram, "step", one_pass)
+    monkeypatch.setattr(NestProgram, "run_slice", one_pass)
     assert_same(jqn.minimize_batch(fun, starts, maxiter=10**6), whole)
-    assert len(steps) > np.max(whole.nit) / 4
+    assert len(slices) > np.max(whole.nit) / 4
 
 
-def test_a_quick_call_does_not_make_the_next_one_deaf(monkeypatch):
-    """A step is bounded by its passes, however quick the runs of the last call were."""
-    starts, solve = (
-        np.zeros((4000, 2)),
-        functools.partial(jqn.minimize_batch, rosenbrock, workers=1),
-    )
-    solve(starts, maxiter=0)
-    tallies, step = [], NestProgram.step
+def test_a_quick_call_does_not_make_the_next_one_deaf():
+    """Each call begins with a short slice, and a slow one shortens the next."""
+    requests, seconds_per_pass = [], [0.0]
 
-    def noting(*inputs):
-        state, tally = step(*inputs)
-        tallies.append(tally)
-        return state, tally
+    def run_slice(arrays, state, request):
+        requests.append(request)
+        passes = min(request.budget, 100)
+        time.sleep(passes * seconds_per_pass[0])
+        return request, SliceOutcome(len(requests) % 4 == 0, request.budget - passes)
 
-    monkeypatch.setattr(NestProgram, "step", noting)
-    assert np.all(solve(starts).success)
-    assert tallies[0].done < len(starts) / 2
+    spec = types.SimpleNamespace(plan=Plan(Kernel.NONE, 1), grid=Grid.of(None, ()), capacity=1)
+    driver = Driver(types.SimpleNamespace(spec=spec, run_slice=run_slice, results=lambda *_: 0))
+    seconds_per_pass[0] = 1e-4
+    driver([], progress=False)
+    seconds_per_pass[0] = 1e-2
+    driver([], progress=False)
+    budgets = [request.budget for request in requests]
+    assert budgets[0] == 1
+    assert 1 < budgets[4] <= 101
+    assert max(budgets[5:]) <= 11

@@ -16,7 +16,7 @@ import jqn
 from jqn.calls.minimize import with_defaults
 from jqn.execution import machine
 from jqn.execution.driver import Driver
-from jqn.execution.host import Tally
+from jqn.execution.host import SliceOutcome
 from jqn.execution.machine import Machine
 from jqn.execution.plan import Kernel, Plan, choose_plan
 from jqn.execution.pool import Chunk, Grid, nest_for
@@ -116,13 +116,15 @@ def test_cores_follow_affinity(monkeypatch):
 
 
 def chunks_of(work, count):
-    def step(arrays, state, order):
-        work(order.first, order.length)
-        return jnp.asarray(order.first + np.arange(count)), Tally(order.length, 1)
+    def run_slice(arrays, state, request):
+        work(request.first, request.length)
+        return jnp.asarray(request.first + np.arange(count)), SliceOutcome(request.length, 1)
 
     plan = Plan(Kernel.NONE, lanes=1, workers=2)
     spec = types.SimpleNamespace(plan=plan, grid=Grid.of(count, ()), capacity=count)
-    return Driver(types.SimpleNamespace(spec=spec, step=step, results=lambda _, rows: rows))
+    return Driver(
+        types.SimpleNamespace(spec=spec, run_slice=run_slice, results=lambda _, rows: rows)
+    )
 
 
 def test_a_slow_chunk_leaves_the_rest_to_the_other_thread():

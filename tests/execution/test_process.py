@@ -1,6 +1,7 @@
 """Compiled programs are never stale and never needless, on any thread."""
 
 import concurrent.futures
+import re
 
 import jax
 import jax.numpy as jnp
@@ -160,6 +161,19 @@ def test_a_run_that_stalls_before_its_tolerance_reports_each_step_once():
     seen = []
     run = jqn.minimize(lambda x: jnp.cosh(x) + abs(x - 0.3), 2.0, gtol=1e-9, callback=seen.append)
     assert [int(iterate.nit) for iterate in seen] == list(range(1, int(run.nit) + 1))
+
+
+def test_a_stall_on_any_thread_leaves_the_other_runs_as_they_were(capsys):
+    def loss(x, kink):
+        return jnp.cosh(x - 0.3) + kink * abs(x - 0.3)
+
+    kinks = 1.0 * (np.arange(400) % 200 == 199)
+    forget_programs()
+    runs = jqn.minimize_batch(loss, np.full(400, 2.0), kinks, args_axes=0, gtol=1e-6, progress=True)
+    assert np.array_equal(runs.status == jqn.Status.GTOL, kinks == 0)
+    counts = list(map(int, re.findall(r"(\d+)/400", capsys.readouterr().err)))
+    assert counts == sorted(set(counts))
+    assert counts[-1] == 400
 
 
 def test_a_sliced_run_under_strict_promotion():
