@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn.common.numerics import PyTree, dot
+from jqn.common.numerics import PyTree, divide, dot
 from jqn.results.result import Result
 from jqn.results.text import describe, format_table, is_concrete
 
@@ -97,14 +97,14 @@ class Estimates:
         def of_vector(x: Array) -> PyTree:
             return fun(self._by_name(self._joined(x)))
 
-        def of_one(x: Array, cov: Array) -> tuple[PyTree, PyTree]:
+        def of_one(x: Array, *spread: Array) -> tuple[PyTree, PyTree]:
             x = jnp.concatenate([x.real, x.imag]) if jnp.iscomplexobj(x) else x
-            errors = jax.tree.map(lambda slopes: _deviation(slopes, cov), jax.jacfwd(of_vector)(x))
+            errors = jax.tree.map(lambda g: _deviation(g, *spread), jax.jacfwd(of_vector)(x))
             return of_vector(x), errors
 
         for _ in self.x.shape[:-1]:
             of_one = jax.vmap(of_one)
-        return of_one(self.x, self.cov)
+        return of_one(self.x, self.cov, self.stderr)
 
     def _joined(self, parts: Array) -> Array:
         """From real parts followed by imaginary ones, if the parameters are complex."""
@@ -167,13 +167,23 @@ class Estimates:
         return "\n".join(lines)
 
 
-def _deviation(slopes: Array, cov: Array) -> Array:
-    """`√(gᵀ·cov·g)` for each row g. A variance that is not finite counts only where g ≠ 0."""
+def _deviation(slopes: Array, cov: Array, stderr: Array) -> Array:
+    """`√(gᵀ·cov·g)` for each row g. An error that is not finite counts only where g ≠ 0.
+
+    The sum is taken in units of the errors, whose squares may be beyond the dtype's range.
+    """
     if jnp.iscomplexobj(slopes):
-        return jax.lax.complex(_deviation(slopes.real, cov), _deviation(slopes.imag, cov))
-    variance = jnp.sum(dot(slopes, jnp.where(jnp.isfinite(cov), cov, 0)) * slopes, axis=-1)
-    lost = jnp.where((slopes != 0) & ~jnp.isfinite(jnp.diag(cov)), jnp.diag(cov), 0)
-    return jnp.sqrt(jnp.maximum(variance, 0) + jnp.sum(lost, axis=-1))
+        return jax.lax.complex(*(_deviation(g, cov, stderr) for g in (slopes.real, slopes.imag)))
+    stderr = jax.lax.stop_gradient(stderr)
+    units = jnp.where(jnp.isfinite(stderr), stderr, 0)
+    scaled = divide(divide(jnp.where(jnp.isfinite(cov), cov, 0), units[:, None]), units[None, :])
+    correlations = jnp.where(jnp.diag(jnp.diag(scaled) == 0), 1, scaled)
+    terms = slopes * jnp.broadcast_to(units, slopes.shape)
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(terms), axis=-1))
+    terms = divide(terms, size[..., None])
+    variance = jnp.sum(dot(terms, correlations) * terms, axis=-1)
+    lost = jnp.where((slopes != 0) & ~jnp.isfinite(stderr), stderr, 0)
+    return size * jnp.sqrt(jnp.maximum(variance, 0)) + jnp.sum(lost, axis=-1)
 
 
 @jax.tree_util.register_dataclass

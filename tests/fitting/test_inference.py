@@ -307,3 +307,13 @@ def test_a_shared_parameter_that_a_row_can_mimic_is_undetermined():
     y = 1 + T * np.arange(3.0)[:, None] + 0.1 * np.cos(9 * T)
     fit = jqn.curve_fit(lambda t, a, b, c: a + b + c * t, T, y, batched=True, shared="b")
     assert np.isinf(fit.stderr).tolist() == [[True, True, False]] * 3
+
+
+@pytest.mark.usefixtures("as_users_do")
+@pytest.mark.parametrize("unit", [1e-25, 1.0, 1e25])
+def test_a_derived_error_whose_square_is_out_of_range(unit):
+    t, y = np.float32([0, 1, 2, 3]), np.float32([1.0, 3.5, 4.5, 7.0])
+    fit = jqn.curve_fit(lambda t, a, b: a + b * t, t, y)
+    # At the mean of t, a line's error is s/√m, and s² is 0.45/2 here.
+    _, error = fit.propagate(lambda p: unit * (p["a"] + 1.5 * p["b"]))
+    close(float(error) / unit, np.sqrt(0.225 / 4), 1e-4)
