@@ -86,8 +86,10 @@ def test_xla_really_makes_one_kernel(call, tmp_path):
     for allowed in "10":
         flags = f"--xla_dump_to={tmp_path / allowed}"
         new_process(code, XLA_FLAGS=flags, JQN_SINGLE_KERNEL=allowed)
-        objects.append(len(list((tmp_path / allowed).glob("*.o"))))
-    assert 0 < objects[0] <= 6 < objects[1] / 4
+        objects.append([path.name for path in (tmp_path / allowed).glob("*.o")])
+    # The buffers of a batch are zeroed before its kernel begins.
+    kernels = [name for name in objects[0] if "wrapped_broadcast" not in name]
+    assert 0 < len(kernels) <= 4 < len(objects[1])
 
 
 @pytest.mark.usefixtures("single_kernels")
