@@ -72,7 +72,7 @@ class _Job:
             self._add_review_if(bool(outcome.due))
             if self.stopped:
                 return None
-            request = SliceRequest(first, length, outcome.done, self.budget)
+            request = SliceRequest(first, length, outcome.done, self.budget, bool(outcome.due))
             then = time.perf_counter()
             state, outcome = driver.program.run_slice(self.arrays, state, request)
             self._set_budgets(request.budget - outcome.budget, time.perf_counter() - then)

@@ -1,5 +1,6 @@
 """The programs of a call outside `jit`. They compile on threads, and the check only once needed."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -35,6 +36,7 @@ class SliceRequest(NamedTuple):
     length: int = 0  # of the chunk
     done: int = 0  # runs of it that have ended
     budget: int = 0  # of passes
+    due: bool = False  # whether a run waits for a check
 
 
 class SliceOutcome(NamedTuple):
@@ -92,7 +94,7 @@ class NestProgram:
     """The nest, compiled so that the host can run it in slices.
 
     `spec_for(reviews)` gives the spec with or without the review. A program that lacks it stops
-    at a stall, and one that has it takes over from there.
+    at a stall, and one that has it goes on from there.
     """
 
     def __init__(self, spec_for: Callable[[bool], CompileSpec], reviews: bool) -> None:
@@ -100,6 +102,9 @@ class NestProgram:
         self._spec_for, self.reviews = spec_for, reviews
         # A brief lone run takes one call, since more would double its time.
         self._at_once = spec.plan.brief and not spec.grid.shape
+        # An objective too large for one kernel takes seconds to compile. So a lone run's review is
+        # a program of its own, for which the descent need not wait.
+        self._reviews_apart = spec.plan.kernel is not Kernel.RUN and not spec.grid.shape
 
         def begin(arrays: list[Array]) -> State:
             return self._state(spec.nest(arrays).begin())
@@ -108,13 +113,17 @@ class NestProgram:
             return spec.nest(arrays).end(Pool(**state))
 
         self._types = {} if self._at_once else jax.eval_shape(begin, spec.types)
-        self._slice = self._compile_slice(spec)  # First, since it takes the longest.
+        stages = dataclasses.replace(spec.stages, reviews=reviews and not self._reviews_apart)
+        # First, since it takes the longest.
+        self._slice = self._when_due = self._compile_slice(spec._replace(stages=stages), _run)
         # The first state of brief runs holds no run, so it serves every call.
         self._blank: State | None = {} if self._at_once else None
         if not self._at_once:
             self._begin = spec.compile_async(begin)
         if not self._at_once and not spec.grid.shape:
             self._end = spec.compile_async(end, self._types)
+        if reviews and self._reviews_apart:
+            self._when_due = self._compile_slice(spec, _review)
 
     def add_review(self) -> None:
         """Call this on the user's thread, since tracing reads JAX's settings."""
@@ -122,13 +131,16 @@ class NestProgram:
             spec, old = self._spec_for(True), self.spec.plan
             # The new program must carry the same state.
             plan = spec.plan._replace(lanes=old.lanes, brief=old.brief)
-            self._slice, self.reviews = self._compile_slice(spec._replace(plan=plan)), True
+            work = _review if self._reviews_apart else _run
+            self._when_due = self._compile_slice(spec._replace(plan=plan), work)
+            self._slice = self._slice if self._reviews_apart else self._when_due
+            self.reviews = True
 
     def run_slice(
         self, arrays: list[Any], state: Any, request: SliceRequest
     ) -> tuple[Any, SliceOutcome]:
         """Go on from `state`, which is None at first."""
-        program = self._slice()
+        program = self._when_due() if request.due else self._slice()
         if self._at_once or state is None:
             state = self._begin()(arrays) if self._blank is None else self._blank
             self._blank = state if self.spec.plan.brief else None
@@ -146,11 +158,13 @@ class NestProgram:
         under_way = {} if self.spec.plan.brief else {"lanes": pool.lanes, "rows": pool.rows}
         return {**under_way, "results": pool.results}
 
-    def _compile_slice(self, spec: CompileSpec) -> Callable[[], Any]:
+    def _compile_slice(
+        self, spec: CompileSpec, work: Callable[[Nest, Pool], Pool]
+    ) -> Callable[[], Any]:
         def one_slice(arrays: list[Array], state: State, request: Array) -> tuple[Any, Array]:
-            first, length, done, budget = request
+            first, length, done, budget, _ = request
             nest = spec.nest(arrays, first, length)
-            pool = nest.run(nest.begin()._replace(**state, done=done, budget=budget))
+            pool = work(nest, nest.begin()._replace(**state, done=done, budget=budget))
             due = jnp.any(pool.lanes.descent.is_due).astype(np.int32)
             outcome = jnp.stack(SliceOutcome(pool.done, pool.budget, due))
             return nest.end(pool) if self._at_once else self._state(pool), outcome
@@ -158,6 +172,14 @@ class NestProgram:
         # Runs under way are donated, so that no slice copies the method's memory.
         request, donate = np.array(SliceRequest(), np.int32), () if spec.plan.brief else 1
         return spec.compile_async(one_slice, self._types, request, donate=donate)
+
+
+def _run(nest: Nest, pool: Pool) -> Pool:
+    return nest.run(pool)
+
+
+def _review(nest: Nest, pool: Pool) -> Pool:
+    return nest.store(nest.review(pool))
 
 
 def in_background(work: Callable[[], Any]) -> Future[Any]:
