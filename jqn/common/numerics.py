@@ -112,10 +112,13 @@ def set_row(rows: Array, index: Array, new: Array, condition: Array) -> Array:
     """`rows` with row `index` replaced, in place and without a scatter, if `condition` holds."""
     old = lax.dynamic_index_in_dim(rows, index, keepdims=False)
     row = jnp.where(condition, new, old)
-    if jax.typeof(row).sharding.mesh != jax.typeof(rows).sharding.mesh:
-        # The update needs one mesh in both types. This no-op gives `rows` that of `row`.
-        rows = jnp.where(True, rows, row)
-    return lax.dynamic_update_index_in_dim(rows, row, index, 0)
+    return lax.dynamic_update_index_in_dim(on_mesh_of(row, rows), row, index, 0)
+
+
+def on_mesh_of(row: Array, rows: Array) -> Array:
+    """`rows` with the mesh of `row` in its type, since an update needs one mesh in both."""
+    same = jax.typeof(row).sharding.mesh == jax.typeof(rows).sharding.mesh
+    return rows if same else jnp.where(True, rows, row[None])
 
 
 def detach_unless(keep: Array, tree: T) -> T:
