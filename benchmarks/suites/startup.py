@@ -1,6 +1,7 @@
 """The wait for a new objective's first answer, and for each later one."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,7 @@ def measure(run: Run) -> list[Table]:
         for name in ("jqn", "optimistix")
         for part in ("trace", "lower", "compile")
     ]
+    network_ways = "jqn", "with its check", "under jit"
     return [
         Table(
             "Seconds to a first answer",
@@ -50,7 +52,7 @@ def measure(run: Run) -> list[Table]:
         ),
         Table(
             "Seconds to a first answer of L-BFGS on a physics-informed network",
-            ["Weights", "jqn", "under jit", "optax", "Times as long", "under jit"],
+            ["Weights", *network_ways, "optax", *(f"{way}: ratio" for way in network_ways)],
             [_network(4 if run.quick else 43, run)],
         ),
     ]
@@ -62,17 +64,29 @@ def _network(width: int, run: Run) -> list[Any]:
     def ours(layers: pinn.Layers) -> pinn.Layers:
         return jqn.minimize(pinn.loss, layers, method="lbfgs", maxiter=1).x
 
-    def plain() -> float:
+    def plain() -> list[float]:
+        """This run needs no check, which goes on compiling after its answer."""
         empty_caches()
-        return seconds(lambda: ours(layers))
+        first = seconds(lambda: ours(layers))
+        return [first, first + _seconds_until_idle()]
 
     def turn() -> list[float]:
         theirs = compile_seconds(lambda layers: pinn.train_with_optax(layers, 1000)[0], layers)
-        return [plain(), sum(compile_seconds(ours, layers)), sum(theirs)]
+        return [*plain(), sum(compile_seconds(ours, layers)), sum(theirs)]
 
     *mine, theirs = np.min([turn() for _ in range(1 if run.quick else 2)], axis=0)
     count = sum(v.size for v in jax.tree.leaves(layers))
     return [count, *mine, theirs, *(taken / theirs for taken in mine)]
+
+
+def _seconds_until_idle(pause: float = 0.1) -> float:
+    """Wait until no thread of this process works."""
+    began = time.perf_counter()
+    while True:
+        waited, used = time.perf_counter() - began, time.process_time()
+        time.sleep(pause)
+        if time.process_time() - used < pause / 10:
+            return waited
 
 
 def _repeated_calls(run: Run) -> list[list[Any]]:
