@@ -2,7 +2,7 @@
 
 Each thread takes a chunk of the runs, and a new one when it is done. Chunks shrink toward the end,
 so that a slow one holds up little. A chunk goes in slices of about a tenth of a second, between
-which Python hears of signals. Neither chunks nor slices have any effect on a result.
+which Python hears of signals. Results depend on neither, beyond rounding.
 """
 
 import concurrent.futures

@@ -114,7 +114,7 @@ class NestProgram:
 
         self._types = {} if self._at_once else jax.eval_shape(begin, spec.types)
         stages = dataclasses.replace(spec.stages, reviews=reviews and not self._reviews_apart)
-        # First, since it takes the longest.
+        # This begins to compile before `begin` and `end`, since it takes far longer.
         self._slice = self._when_due = self._compile_slice(spec._replace(stages=stages), _run)
         # The first state of brief runs holds no run, so it serves every call.
         self._blank: State | None = {} if self._at_once else None

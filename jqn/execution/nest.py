@@ -86,11 +86,9 @@ class Nest:
             holds = state.descending
             if pool.budget is not None and not plan.brief:
                 holds &= state.nfev - before < pool.budget
-            holds, unfused = (
-                in_any_lane(holds),
-                plan.separate_kernels and plan.kernel is Kernel.NONE,
-            )
-            return outside_any_kernel(holds) if unfused else holds
+            holds = in_any_lane(holds)
+            has_long_arrays = plan.separate_kernels and plan.kernel is Kernel.NONE
+            return outside_any_kernel(holds) if has_long_arrays else holds
 
         def one_pass(state: Descent) -> Descent:
             if plan.kernel is Kernel.RUN:

@@ -80,7 +80,7 @@ def choose_plan(
         separate_kernels = not brief if kernel is Kernel.RUN else long
         return Plan(kernel, 1, 1, brief, separate_kernels), fused
     # Devices that two threads send work to in different orders wait on each other.
-    workers = 1 if calls_back(stages) or stages.names_devices else min(machine.cores, most)
+    workers = 1 if _calls_back(stages) or stages.names_devices else min(machine.cores, most)
     if kernel is Kernel.RUN:
         return Plan(kernel, 1, workers, brief, _is_heavy(stages)), fused
     if not _gains_side_by_side(stages, shared_matmul):
@@ -108,12 +108,12 @@ def _largest_kernel(stages: Stages, machine: Machine, whole: bool) -> tuple[Kern
     )
 
 
-def calls_back(stages: Stages) -> bool:
+def _calls_back(stages: Stages) -> bool:
     """Whether a run calls the user's Python code, which may not expect two threads."""
     return any(
         "callback" in step.params
         or step.effects
-        or (step.primitive.name == "jqn_runs" and calls_back(step.params["stages"]))
+        or (step.primitive.name == "jqn_runs" and _calls_back(step.params["stages"]))
         for program in stages.programs
         for step in equations(program.jaxpr)
     )

@@ -90,7 +90,8 @@ class _InTurn(Nest):
 
     def begin(self) -> Pool:
         one = jax.eval_shape(self.finish, self.stages.conclude.program.output)
-        lanes = zeros_of(self.stages.start.program.output)  # With a status of 0, a lane is idle.
+        # A status of 0 is that of a run which has ended, so `load` will fill this lane.
+        lanes = zeros_of(self.stages.start.program.output)
         return Pool(lanes, results=zeros_of(one, (self.chunk.capacity,)))
 
     def run(self, pool: Pool) -> Pool:
@@ -134,6 +135,7 @@ class _SideBySide(_InTurn):
         next_rows = self._loaded(pool) + jnp.cumsum(idle, dtype=np.int32) - 1
         pool = pool._replace(rows=jnp.where(idle, next_rows, pool.rows))
         fresh = self._each(self.stages.start)(self._rows_of(pool))
+        # A spare lane counts as ended, like a blank one.
         status = jnp.where(self._is_spare(pool), 0, fresh.descent.status)
         fresh = fresh._replace(descent=fresh.descent._replace(status=status))
         return pool._replace(lanes=jax.vmap(select)(idle, fresh, pool.lanes))
