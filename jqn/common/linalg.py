@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.numerics import T, divide, dot, on_mesh_of, root
+from jqn.common.numerics import T, divide, dot, root
 
 
 def row_of(rows: Array, index: Array) -> Array:
@@ -15,9 +15,11 @@ def row_of(rows: Array, index: Array) -> Array:
 
 
 def with_row(rows: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(
-        on_mesh_of(row, rows), row, index, 0, allow_negative_indices=False
-    )
+    """`rows` with one replaced, in place and without a scatter."""
+    if jax.typeof(row).sharding.mesh != jax.typeof(rows).sharding.mesh:
+        # An update needs one mesh in both types, and this gives `rows` that of `row`.
+        rows = jnp.where(True, rows, row[None])
+    return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
 
 
 def combine(coefficients: Array, rows: Array, most_written_out: int = 8) -> Array:

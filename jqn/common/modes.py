@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.numerics import PyTree, epsilon, in_chunks, max_norm
+from jqn.common.numerics import PyTree, dot, epsilon, in_chunks, max_norm
 from jqn.common.programs import entries_made, equations, trace
 
 Function = Callable[[Array], PyTree]
@@ -78,7 +78,7 @@ def hessian_operator(gradient: Function, x: Array, mode: str) -> Callable[[Array
     if mode == "reverse":
         return lambda v: jax.vjp(gradient, x)[1](v)[0]
     rows = central_differences(gradient, x)
-    return lambda v: jnp.matmul((rows + rows.T) / 2, v, precision=lax.Precision.HIGHEST)
+    return lambda v: dot((rows + rows.T) / 2, v)
 
 
 def dense_hessian(gradient: Function, x: Array, mode: str) -> Array:

@@ -1,5 +1,6 @@
 """Array helpers that every part shares. Some use `jax.jit`, to be traced only once."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,6 +20,8 @@ ZERO: Any = np.int32(0)
 FALSE: Any = np.False_
 # An array of this many entries fits a CPU's cache. An accelerator gets far more.
 CHUNK_ENTRIES = 2**16
+# A product by a matrix of up to this many entries gains nothing from a CPU's vector units.
+TINY_MATRIX_ENTRIES = 36
 
 
 def epsilon(x: Array) -> float:
@@ -28,7 +31,22 @@ def epsilon(x: Array) -> float:
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` in full precision: GPUs and TPUs round float32 products by default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    vector, matrix = sorted((a, b), key=np.ndim)
+    by_matrix = vector.ndim == 1 < matrix.ndim and isinstance(matrix.size, int)
+    if by_matrix and matrix.size > TINY_MATRIX_ENTRIES:
+        return _matrix_vector(a, b)
+    return _in_full_precision(a, b)
+
+
+_in_full_precision = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+@jax.jit
+def _matrix_vector(a: Array, b: Array) -> Array:
+    # A CPU multiplies in full precision anyway. But with `HIGHEST`, jaxlib 0.12.2 does not
+    # vectorise this product, which then takes up to ten times as long.
+    on_cpu = functools.partial(jnp.matmul, precision=lax.Precision.DEFAULT)
+    return lax.platform_dependent(a, b, cpu=on_cpu, default=_in_full_precision)
 
 
 @jax.jit
@@ -106,19 +124,6 @@ def in_chunks(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: 
     picks = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
     found = lax.map(lambda k: jax.vmap(of_one)(*jax.tree.map(lambda v: v[k], rows)), picks)
     return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], found)
-
-
-def set_row(rows: Array, index: Array, new: Array, condition: Array) -> Array:
-    """`rows` with row `index` replaced, in place and without a scatter, if `condition` holds."""
-    old = lax.dynamic_index_in_dim(rows, index, keepdims=False)
-    row = jnp.where(condition, new, old)
-    return lax.dynamic_update_index_in_dim(on_mesh_of(row, rows), row, index, 0)
-
-
-def on_mesh_of(row: Array, rows: Array) -> Array:
-    """`rows` with the mesh of `row` in its type, since an update needs one mesh in both."""
-    same = jax.typeof(row).sharding.mesh == jax.typeof(rows).sharding.mesh
-    return rows if same else jnp.where(True, rows, row[None])
 
 
 def detach_unless(keep: Array, tree: T) -> T:

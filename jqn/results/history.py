@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn.common.numerics import PyTree, set_row
+from jqn.common.linalg import row_of, with_row
+from jqn.common.numerics import PyTree
 from jqn.results.text import as_rows, describe, format_table, format_vector, is_concrete
 
 
@@ -94,4 +95,8 @@ def empty_history(length: int, x: Array) -> History | None:
 def record(history: History, moved: Array, nit: Array, *row: Array) -> History:
     """Write the fields of `row` to row `nit`, if the run `moved` and there is such a row."""
     keep = moved & (nit < len(history.fun))
-    return jax.tree.map(lambda rows, new: set_row(rows, nit, new, keep), history, History(*row))
+
+    def write(rows: Array, new: Array) -> Array:
+        return with_row(rows, nit, jnp.where(keep, new, row_of(rows, nit)))
+
+    return jax.tree.map(write, history, History(*row))

@@ -38,6 +38,18 @@ def test_each_method_lowers_for_cuda_and_tpu(method):
     assert_fit_for_accelerators(solve, np.zeros((4, 3), np.float32))
 
 
+@pytest.mark.parametrize("method", ["bfgs", "lm"])
+def test_only_accelerators_are_asked_for_full_precision_in_a_matrix_times_a_vector(method):
+    def solve(x0):
+        return jqn.minimize(jqn.SumOfSquares(lambda x: x**2 - x[::-1]), x0, method=method).x
+
+    x0 = np.zeros(20, np.float32)
+    assert_fit_for_accelerators(solve, x0)
+    products = re.findall(r"dot_general.*-> tensor<20xf32>", jax.jit(solve).lower(x0).as_text())
+    assert products
+    assert not any("HIGHEST" in product for product in products)
+
+
 @pytest.mark.parametrize("n", [3, MAX_DIRECT_SIZE + 1])
 def test_derivatives_lower_too(n):
     def first(a):

@@ -33,10 +33,12 @@ def product_rule(equation: JaxprEqn) -> Rule | None:
     fits = out.size * summed <= MOST_PRODUCTS and a.dtype == b.dtype == out.dtype
     if not fits or out.dtype.kind not in "fc":
         return None
-    if is_matrix_vector(equation):
-        inner = a.shape == b.shape == (summed,) and summed > MOST_SUMMED
-        return (lambda a, b: [jnp.sum(a * b)]) if inner else None
-    return functools.partial(_product, dimensions)
+    # Written out, a tiny matrix's product with a vector needs no fusion of its own.
+    tiny_matrix = max(a.ndim, b.ndim) > 1 and max(summed, out.size) <= MOST_WRITTEN_OUT
+    if tiny_matrix or not is_matrix_vector(equation):
+        return functools.partial(_product, dimensions)
+    long_inner = a.shape == b.shape == (summed,) and summed > MOST_SUMMED
+    return (lambda a, b: [jnp.sum(a * b)]) if long_inner else None
 
 
 def sum_rule(equation: JaxprEqn) -> Rule | None:
