@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqn.common.numerics import T
-from jqn.common.programs import equations, trace_needed, types_of
+from jqn.common.programs import Rule, equations, trace_needed, types_of
 from jqn.common.unstable import Jaxpr, JaxprEqn, dce_jaxpr, set_xla_metadata, varies
 from jqn.cpu.substitutes.products import is_matrix_vector
 
@@ -28,6 +28,11 @@ from jqn.cpu.substitutes.products import is_matrix_vector
 OLDEST_TESTED, NEWEST_TESTED = (0, 10), (0, 12)
 # Before this jaxlib, a kernel with an input that nothing reads aborts the process.
 FIRST_TO_ALLOW_UNUSED_INPUTS = (0, 12, 1)
+# From this jaxlib on, XLA silently splits a kernel in which two independent fusions each have
+# 256 kB of inputs and outputs. An array counts whole, even if a fusion takes only one row of it.
+FIRST_TO_SPLIT_KERNELS = (0, 12, 2)
+# An array of this size is sliced in a call of its own. It takes five smaller ones to reach 256 kB.
+LARGE_ARRAY_BYTES = 2**16
 # Past this many entries in one array, XLA's threaded kernels beat a single one on one thread.
 MAX_ENTRIES = 2**15
 # From 4096 entries on, XLA hands a reduction to a library that one kernel cannot call.
@@ -72,6 +77,8 @@ def one_kernel(work: Callable[[], T]) -> T:
     """`work()` as one kernel. Only for the last step of lowering: no transformation may split the
     call, or drop its tag."""
     program, arrays = trace_needed(work)
+    if _jaxlib_version() >= FIRST_TO_SPLIT_KERNELS:
+        program = program.rewritten(_access_in_own_call)
     arrays = list(map(jnp.asarray, arrays))
     nonempty = [k for k, array in enumerate(arrays) if array.size]
     guarded = _jaxlib_version() < FIRST_TO_ALLOW_UNUSED_INPUTS
@@ -120,6 +127,18 @@ def outside_any_kernel(condition: Array) -> Array:
     """`condition`, for a loop that must not become one kernel. XLA overlooks the work within
     calls and branches, and so takes such a loop for a small one. But no kernel can hold a sort."""
     return lax.sort(jnp.stack([condition, False]))[1]
+
+
+def _access_in_own_call(equation: JaxprEqn) -> Rule | None:
+    """The rule that reads or writes a part of a large array in a call of its own. XLA splits no
+    kernel for large fusions that are in separate calls."""
+    if equation.primitive.name not in ("dynamic_slice", "dynamic_update_slice"):
+        return None
+    whole = types_of(equation.invars)[0]
+    if not isinstance(whole.size, int) or whole.size * whole.dtype.itemsize < LARGE_ARRAY_BYTES:
+        return None
+    access = jax.jit(lambda *arrays: equation.primitive.bind(*arrays, **equation.params))
+    return lambda *arrays: [set_xla_metadata(access(*arrays), inlineable="false")]
 
 
 def _true_from_all(arrays: Any) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.linalg import row_of, with_row
+from jqn.common.linalg import repeat, row_of, with_row
 from jqn.common.numerics import PyTree, in_any_lane, select, when, when_with_data, zeros_of
 from jqn.cpu.kernel import one_kernel
 from jqn.execution.nest import Nest, Pool
@@ -48,11 +48,15 @@ class Grid(NamedTuple):
         places = [run]
         for size in self.shape[:0:-1]:
             places[:1] = divmod(places[0], size)
-        return {
-            k: functools.reduce(row_of, [places[axis] for axis in axes], arrays[k])
-            for k, axes in enumerate(self.axes)
-            if axes
-        }
+
+        def row(array: Array, axes: tuple[int, ...]) -> Array:
+            # One flat index, since indexing axis by axis would copy a whole sub-batch.
+            index = places[axes[0]]
+            for axis in axes[1:]:
+                index = index * self.shape[axis] + places[axis]
+            return row_of(lax.collapse(array, 0, len(axes)), index)
+
+        return {k: row(arrays[k], axes) for k, axes in enumerate(self.axes) if axes}
 
 
 class Chunk(NamedTuple):
@@ -82,8 +86,8 @@ def nest_for(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _InTurn(Nest):
-    """One lane. Each run can branch past the work that it does not need, and nothing idles."""
+class _ManyRuns(Nest):
+    """The runs of a chunk, whose results fill a buffer."""
 
     chunk: Chunk
     report: Report | None
@@ -99,6 +103,16 @@ class _InTurn(Nest):
 
     def end(self, pool: Pool) -> PyTree:
         return pool.results
+
+    def _counted(self, pool: Pool, ended: Array) -> Pool:
+        done = pool.done + jnp.sum(ended, dtype=np.int32)
+        if self.report is not None:
+            self.report(pool.done, done)
+        return pool._replace(done=done)
+
+
+class _InTurn(_ManyRuns):
+    """One lane. Each run can branch past the work that it does not need, and nothing idles."""
 
     def load(self, pool: Pool) -> Pool:
         fresh = self.stages.start(self.arrays_of(pool))
@@ -116,14 +130,8 @@ class _InTurn(Nest):
     def arrays_of(self, pool: Pool) -> list[Array]:
         return _merge(self.arrays, self.chunk.grid.take(self.arrays, self.chunk.first + pool.done))
 
-    def _counted(self, pool: Pool, ended: Array) -> Pool:
-        done = pool.done + jnp.sum(ended, dtype=np.int32)
-        if self.report is not None:
-            self.report(pool.done, done)
-        return pool._replace(done=done)
 
-
-class _SideBySide(_InTurn):
+class _SideBySide(_ManyRuns):
     """Lanes that descend together under `vmap`, and are then reviewed together."""
 
     def begin(self) -> Pool:
@@ -147,14 +155,18 @@ class _SideBySide(_InTurn):
         # While runs wait for a lane, the slowest quarter may not hold up the others.
         stragglers = jnp.where(self._loaded(pool) < self.length, self.plan.lanes // 4, 0)
 
-        def respond(lane: PyTree) -> PyTree:
-            return stages.respond(_merge(self.arrays, lane[0]), *lane[1:])
-
         def one_pass(_: Array, carried: PyTree) -> PyTree:
-            lanes = rows, carried[0], self._each(stages.evaluate)(rows, carried[1])
-            if self.plan.kernel is Kernel.SOLVER:
-                return one_kernel(lambda: lax.map(respond, lanes))
-            return jax.vmap(respond)(lanes)
+            new = self._each(stages.evaluate)(rows, carried[1])
+            if self.plan.kernel is not Kernel.SOLVER:
+                return self._each(stages.respond)(rows, carried[0], new)
+
+            # `lax.map` would fill a second set of lanes, by slices that `one_kernel` cannot see.
+            def respond_in_place(lane: Array, lanes: PyTree) -> PyTree:
+                own, *given = jax.tree.map(lambda v: row_of(v, lane), (rows, lanes[0], new))
+                found = stages.respond(_merge(self.arrays, own), *given)
+                return jax.tree.map(lambda v, row: with_row(v, lane, row), lanes, found)
+
+            return one_kernel(lambda: repeat(self.plan.lanes, respond_in_place, carried))
 
         def some_passes(carried: PyTree) -> PyTree:
             *lanes, budget = carried

@@ -69,7 +69,19 @@ def test_curve_fits(curve, kernel_of):
     assert {kernel_of(way, curve.simulate(6)[1]) for way in ways} == {plan.Kernel.RUN}
 
 
-@pytest.mark.usefixtures("single_kernels")
+@pytest.fixture
+def object_files(tmp_path_factory):
+    """Compiles `solve` for zeros of a shape. XLA makes an object file for each kernel."""
+
+    def of(solve, shape, **settings):
+        folder = tmp_path_factory.mktemp("dump")
+        code = f"jax.jit({solve}).lower(np.zeros({shape})).compile()"
+        new_process(code, XLA_FLAGS=f"--xla_dump_to={folder}", **settings)
+        return list(folder.glob("*.o"))
+
+    return of
+
+
 @pytest.mark.parametrize(
     "call",
     [
@@ -79,26 +91,28 @@ def test_curve_fits(curve, kernel_of):
     ids=["bfgs", "lm"],
 )
 @pytest.mark.sampled(2)
-def test_xla_really_makes_one_kernel(call, tmp_path):
-    """Where its emitter lacks an operation, XLA silently compiles each fusion on its own."""
-    code = f"jax.jit(jax.vmap(lambda x: {call})).lower(np.zeros((2, 5))).compile()"
-    objects = []
-    for allowed in "10":
-        flags = f"--xla_dump_to={tmp_path / allowed}"
-        new_process(code, XLA_FLAGS=flags, JQN_SINGLE_KERNEL=allowed)
-        objects.append([path.name for path in (tmp_path / allowed).glob("*.o")])
-    # The buffers of a batch are zeroed before its kernel begins.
-    kernels = [name for name in objects[0] if "wrapped_broadcast" not in name]
-    assert 0 < len(kernels) <= 4 < len(objects[1])
+def test_xla_really_makes_one_kernel(call, object_files):
+    """XLA silently compiles each fusion on its own where its emitter lacks an operation, and from
+    jaxlib 0.12.2 on where a batch is large."""
+    solve = f"jax.vmap(lambda x: {call})"
+    portable = object_files(solve, (2, 5), JQN_SINGLE_KERNEL="0")
+    for shape in [(2, 5), (20_000, 5)]:
+        # The buffers of a batch are zeroed before its kernel begins.
+        kernels = [v for v in object_files(solve, shape) if "wrapped_broadcast" not in v.name]
+        assert 0 < len(kernels) <= 4 < len(portable)
 
 
-@pytest.mark.usefixtures("single_kernels")
-def test_xla_keeps_a_descent_and_its_check_apart(tmp_path):
+def test_the_solver_of_a_large_pool_stays_one_kernel(object_files):
+    """A sort keeps the objective out of the kernel. The solver has about 70 fusions."""
+    options = "method='lbfgs', gtol=1e-4, verify=False"
+    solve = f"jax.vmap(lambda x: jqn.minimize(lambda x: x @ jnp.sort(x), x, {options}).x)"
+    portable = object_files(solve, (256, 30), JQN_SINGLE_KERNEL="0")
+    assert 0 < len(object_files(solve, (256, 30))) < len(portable) - 30
+
+
+def test_xla_keeps_a_descent_and_its_check_apart(object_files):
     """Merged into one kernel, they would compile on one thread."""
     solve = "lambda x: jqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x).x"
-    new_process(
-        f"jax.jit({solve}).lower(np.zeros(64)).compile()", XLA_FLAGS=f"--xla_dump_to={tmp_path}"
-    )
-    sizes = sorted(path.stat().st_size for path in tmp_path.glob("*.o"))
+    sizes = sorted(path.stat().st_size for path in object_files(solve, 64))
     assert sizes[-1] < 4 * sizes[-2]
     assert len(sizes) < 16
