@@ -14,11 +14,14 @@ import jax
 import numpy as np
 
 from jqn.common.numerics import PyTree, is_key
-from jqn.execution.host import NestProgram, SliceOutcome, SliceRequest, in_background
+from jqn.execution.compiling import in_background
+from jqn.execution.host import NestProgram, SliceOutcome, SliceRequest
 from jqn.results.bars import draw_batch
 
+# The shortest time that is worth waking a thread for.
+SHORTEST_SECONDS = 2e-3
 # A chunk should take long beside Python, and a slice short beside a person's patience.
-SHORTEST_SECONDS, LONGEST_SECONDS = 2e-3, 0.1
+CHUNK_SECONDS, LONGEST_SECONDS = 0.01, 0.1
 # A call's first slice aims at only this long, since its data may be far slower than the last ones.
 FIRST_SECONDS = 0.01
 # Brief runs can begin with this many passes, before their pace is known.
@@ -146,7 +149,7 @@ class _Job:
             length = 4.0 * lanes if lanes > 1 else 1.0
             if seconds := driver.seconds:
                 # Less than an equal part of what is left, so that the threads end together.
-                length = max(length, left / (1.5 * workers), SHORTEST_SECONDS / seconds)
+                length = max(length, left / (1.5 * workers), CHUNK_SECONDS / seconds)
             taken = min(int(np.ceil(min(length, driver.count / workers))), left, driver.capacity)
             self.handed_out += taken
         return first, taken

@@ -13,9 +13,10 @@ from jqn.common.settings import JaxSettings, is_traced, jax_settings
 from jqn.derivatives.solutions import differentiable
 from jqn.derivatives.unrolled import run_unrolled
 from jqn.execution.cache import remember
+from jqn.execution.compiling import CompileSpec, placeholders
 from jqn.execution.deferred import run_deferred
 from jqn.execution.driver import Driver
-from jqn.execution.host import CompileSpec, NestProgram, placeholders
+from jqn.execution.host import compile_nest
 from jqn.execution.machine import Machine, count_cores, host_memory
 from jqn.execution.memory import require_room
 from jqn.execution.plan import choose_plan
@@ -131,7 +132,7 @@ class _Call(NamedTuple):
         # stalls short of it.
         rarely_stalls = not self.batched[0] or problem.objective.layout.dtype.itemsize == 8
         reviews = not (problem.options.has_tolerance and rarely_stalls)
-        program = NestProgram(spec_for, reviews)
+        program = compile_nest(spec_for, reviews)
         if while_compiling is not None:
             spec = program.spec
             one = jax.eval_shape(finish, spec.stages.conclude.program.output)

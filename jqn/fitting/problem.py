@@ -12,7 +12,7 @@ import numpy as np
 
 from jqn.derivatives.regression import ErrorModel
 from jqn.execution.cache import call_compiled
-from jqn.execution.host import compile_only
+from jqn.execution.compiling import compile_only
 from jqn.execution.run import Spread, solve
 from jqn.fitting.arrays import Masked, namespace
 from jqn.fitting.data import Data, DataOptions, read_data, read_xdata, read_ydata, values_of
