@@ -32,6 +32,9 @@ GROUPS = (
 def _in_float64() -> Iterator[None]:
     config: Any = jax.config
     before = config.jax_enable_x64
+    if not before:
+        # While a trace lives, JAX reuses its 32-bit copies of the NumPy arrays that it closed over.
+        jax.clear_caches()
     config.update("jax_enable_x64", True)
     try:
         yield

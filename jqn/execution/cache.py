@@ -79,14 +79,12 @@ def call_compiled(
 
 
 def _objectives_in(static: StaticPart) -> list[Objective]:
-    return [leaf for _, leaf in filter(None, static.fixed) if isinstance(leaf, Objective)]
+    return [leaf for leaf in static.fixed_leaves if isinstance(leaf, Objective)]
 
 
 def _settings_of_parts(static: StaticPart) -> Hashable | None:
     """The attributes of a user's own method and search; None if one hashes by identity."""
-    parts = [
-        leaf for _, leaf in filter(None, static.fixed) if isinstance(leaf, Method | LineSearch)
-    ]
+    parts = [leaf for leaf in static.fixed_leaves if isinstance(leaf, Method | LineSearch)]
     if any(type(part).__hash__ is object.__hash__ for part in parts):
         return None
     return tuple(fingerprint(getattr(part, "__dict__", None)) for part in parts)

@@ -97,6 +97,9 @@ def trace_stages(
     sample = static.fill(shapes)
     algorithm = algorithm_for(sample)
 
+    def begin(problem: Problem, point: Point) -> Run:
+        return algorithm.start(algorithm.solver(problem), problem.flat_x0, point, problem.state)
+
     def advance(problem: Problem, state: Descent, new: Point) -> Descent:
         options = problem.options
         watch = watcher(options.callback, bar, problem.objective.layout, options.solver["maxiter"])
@@ -105,14 +108,14 @@ def trace_stages(
     def conclude(problem: Problem, run: Run) -> Result:
         if bar:
             close_run_bar(run.descent)
-        return algorithm.conclude(problem, run)
+        return algorithm.conclude(algorithm.solver(problem), run)
 
     def with_solver(work: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return lambda problem, *rest: work(algorithm.solver(problem), *rest)
 
     evaluate = stage(with_solver(algorithm.evaluate), sample.objective.layout.flat_type)
     point = evaluate.program.output
-    start = stage(lambda problem: algorithm.start(problem, point))
+    start = stage(lambda problem: begin(problem, point))
     run = start.program.output
     return Stages(
         start,

@@ -15,7 +15,6 @@ from jqn.fitting.arrays import as_float, namespace, read_numbers
 from jqn.inputs.bounds import Bounds
 from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.static import is_array
-from jqn.objective.traces import traced_once
 
 
 class Parameters(NamedTuple):
@@ -119,8 +118,7 @@ def _names_of(model: Any, count: int | None) -> tuple[str, ...]:
     """The names of `count` parameters, or of all that the signature has."""
     if not callable(model):
         raise TypeError(f"model must be a function model(xdata, *params), not {model!r}.")
-    # Reading a signature slows a repeated call, and a jitted model's cannot change.
-    names, required, is_open = traced_once(model, "signature", lambda: _signature_of(model))
+    names, required, is_open = _signature_of(model)
     if count is None:
         if not names or is_open:
             raise ValueError(

@@ -19,6 +19,11 @@ class StaticPart:
     treedef: Any
     fixed: tuple[Any, ...]  # for each leaf: None if it was taken out, else (its type, the leaf)
 
+    @property
+    def fixed_leaves(self) -> list[Any]:
+        """The leaves that were not taken out."""
+        return [leaf for _, leaf in filter(None, self.fixed)]
+
     def fill(self, arrays: list[Any]) -> PyTree:
         rest = iter(arrays)
         return self.treedef.unflatten([next(rest) if v is None else v[1] for v in self.fixed])

@@ -15,7 +15,7 @@ from jqn.solver.parts import Point
 
 
 class Algorithm(NamedTuple):
-    """`solver`, `start` and `conclude` take the problem first. The others take that solver."""
+    """`solver` takes the problem, and each of the others takes that solver first."""
 
     solver: Callable[[Problem], Any]
     start: Callable[..., Any]
@@ -50,23 +50,19 @@ def _sqp_solver(problem: Problem) -> sqp.SQPSolver:
 
 _LINE_SEARCH = Algorithm(
     solver=lambda problem: problem.solver,
-    start=lambda problem, output: loop.start(
-        problem.solver, problem.flat_x0, output, problem.state
-    ),
+    start=loop.start,
     next_point=descent.next_point,
     evaluate=lambda solver, x: solver.oracle.evaluate(x),
     advance=descent.advance,
     review=loop.review,
-    conclude=lambda problem, run: loop.conclude(problem.solver, run),
+    conclude=loop.conclude,
 )
 _SQP = Algorithm(
     solver=_sqp_solver,
-    start=lambda problem, output: sqp_loop.start(
-        _sqp_solver(problem), problem.flat_x0, output, problem.state
-    ),
+    start=sqp_loop.start,
     next_point=sqp_descent.next_point,
     evaluate=lambda solver, x: solver.evaluate(x),
     advance=sqp_descent.advance,
     review=sqp_loop.review,
-    conclude=lambda problem, run: sqp_loop.conclude(_sqp_solver(problem), run),
+    conclude=sqp_loop.conclude,
 )

@@ -137,12 +137,18 @@ def _of_array(value: Any) -> Hashable:
     return array.dtype, array.shape, data if array.size < 64 else hashlib.sha256(data).digest()
 
 
+def closure_of(function: types.FunctionType) -> tuple[Any, ...] | None:
+    """The values that `function` closes over; None if a variable has no value yet."""
+    try:
+        return tuple(cell.cell_contents for cell in function.__closure__ or ())
+    except ValueError:
+        return None
+
+
 def _parts_of_callback(value: Any) -> tuple[Any, ...] | None:
     """What a host callback is made of. JAX wraps the user's function anew at each trace."""
     if isinstance(value, types.FunctionType):
-        try:
-            cells = tuple(cell.cell_contents for cell in value.__closure__ or ())
-        except ValueError:  # a variable that has no value yet
+        if (cells := closure_of(value)) is None:
             return None
         if not value.__code__.co_filename.startswith(_JAX_FOLDER):
             cells = tuple(map(_captured, cells))

@@ -53,26 +53,36 @@ class Output(NamedTuple):
     constraints: ConstraintValues | None = None
 
 
+class Params(NamedTuple):
+    """All that an objective reads besides x."""
+
+    arrays: list[Array]  # those that the function closed over, and then its arguments
+    numbers: Array  # a vector of the Python numbers in its code
+    weights: Any = None  # of the L1 penalty
+
+
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """A traced objective. All that it reads besides x comes in as `params`: the arrays that the
-    function closed over, its arguments, and last a vector of the numbers written in it."""
+    """A traced objective. Its `params` are the arrays of a `Params`, in one flat list."""
 
     program: Program = dataclasses.field(compare=False)
     key: Hashable
     layout: Layout
     form: Form
     numbers: int
-    penalised: bool = False  # whether the last array of `params` holds the weights of an L1 penalty
+    penalised: bool = False  # whether it has an L1 penalty
 
     def __post_init__(self) -> None:
         self._answers["callbacks"] = callbacks_of(self.program.jaxpr)
 
     @property
+    def has_callbacks(self) -> bool:
+        return bool(self._answers["callbacks"])
+
+    @property
     def is_stale(self) -> bool:
         """Whether a variable that a callback reads has changed since the objective was traced."""
-        captured = self._answers["callbacks"]
-        return bool(captured) and captured != callbacks_of(self.program.jaxpr)
+        return self.has_callbacks and self._answers["callbacks"] != callbacks_of(self.program.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash
@@ -134,10 +144,9 @@ class Objective:
             return self._unbatched_factors(self._linearise)(x, params)
         return self._unbatched_factors(self._differentiate)(x, params, held)
 
-    @staticmethod
-    def weights(params: list[Array]) -> Array:
-        """Of the L1 penalty, if the objective is `penalised`."""
-        return params[-2]
+    def unpack(self, params: list[Array]) -> Params:
+        count = len(params) - 1 - self.penalised
+        return Params(params[:count], *params[count:])
 
     def value(self, x: Array, params: list[Array]) -> Array:
         return self._unbatched_factors(self._value)(x, params)[0]
@@ -161,7 +170,7 @@ class Objective:
 
     def constraints(self, x: Array, params: list[Array]) -> tuple[Array, ...]:
         """The values of all constraints, their lower sides and their upper sides, as vectors."""
-        parts = self._constraints_alone(self.layout.split(self.layout.rounded(x)), params)
+        parts = self._constraints_alone(x, params)
         return tuple(jnp.concatenate([v.astype(x.dtype).ravel() for v in part]) for part in parts)
 
     @functools.cached_property
@@ -173,9 +182,7 @@ class Objective:
         program = Program(
             jaxpr.replace(outvars=last, debug_info=unnamed), output
         ).without_dead_code()
-        return self._unbatched_factors(
-            lambda leaves, params: program(leaves, params[:-1], list(params[-1]))
-        )
+        return self._unbatched_factors(functools.partial(self._run, program))
 
     def hessian_mode(self, x: Array, params: list[Array]) -> str:
         """How the gradient can be differentiated: "forward", "reverse" or "differences"."""
@@ -186,15 +193,15 @@ class Objective:
         """What the solver may ask."""
 
         def evaluate(x: Array, held: Array | None = None, linearise: bool = False) -> Point:
-            point = self._traced_once(x, params, linearise, held)
-            return point.with_orthant(self.weights(params)) if self.penalised else point
+            point = self._jitted(x, params, linearise, held)
+            return point.with_orthant(self.unpack(params).weights) if self.penalised else point
 
         return Oracle(
             functools.partial(evaluate, linearise=linearise), evaluate, self.cheap_to_compile
         )
 
     @functools.cached_property
-    def _traced_once(self) -> Callable[..., Point]:
+    def _jitted(self) -> Callable[..., Point]:
         return jax.jit(self.__call__, static_argnums=2)
 
     def _unbatched_factors(self, evaluate: Callable[..., Any]) -> Callable[..., Any]:
@@ -205,16 +212,19 @@ class Objective:
     def _value(self, x: Array, params: list[Array]) -> tuple[Array, Output]:
         value, output = self._output(x, params)
         value = half_square(value) if value.ndim else value
-        # Unlike JAX's |x|, this has a slope of 0 at 0.
-        return value + dot(
-            self.weights(params), x * jnp.sign(x)
-        ) if self.penalised else value, output
+        if self.penalised:
+            # Unlike JAX's |x|, this has a slope of 0 at 0.
+            value += dot(self.unpack(params).weights, x * jnp.sign(x))
+        return value, output
+
+    def _run(self, program: Program, x: Array, params: list[Array]) -> Any:
+        arrays, numbers, _ = self.unpack(params)
+        leaves = self.layout.split(self.layout.rounded(x))
+        return program(leaves, arrays, jnp.unstack(numbers) if self.numbers else ())
 
     def _output(self, x: Array, params: list[Array]) -> tuple[Array, Output]:
         """The value or the residuals in the dtype of the work, and all that was returned."""
-        arrays, numbers = params[: -1 - self.penalised], params[-1]
-        leaves = self.layout.split(self.layout.rounded(x))
-        output = self.program(leaves, arrays, jnp.unstack(numbers) if self.numbers else ())
+        output = self._run(self.program, x, params)
         return jnp.asarray(output.value).astype(x.dtype), output
 
     def _differentiate(self, x: Array, params: list[Array], held: Array | None) -> Point:
@@ -227,7 +237,7 @@ class Objective:
         if self.form.value_and_grad:
             value, output = value_at(x)
             grad = self.layout.join(conjugates(output.grad or []))
-            grad = grad + self.weights(params) * jnp.sign(x) if self.penalised else grad
+            grad = grad + self.unpack(params).weights * jnp.sign(x) if self.penalised else grad
         elif self._goes_forward(lambda x: value_at(x)[0], x):
             value, grad, output = value_and_jacfwd(value_at, x)
         else:

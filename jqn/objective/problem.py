@@ -54,7 +54,7 @@ class Problem(NamedTuple):
 
     @property
     def l1(self) -> Array | None:
-        return self.objective.weights(self.params) if self.objective.penalised else None
+        return self.objective.unpack(self.params).weights
 
     def with_solver(self, **settings: Any) -> "Problem":
         """With settings that are no options of `minimize`, by the names of `Solver`'s fields."""
@@ -96,7 +96,7 @@ class Batched(NamedTuple):
         return rows + (False,) * (count - len(rows))
 
 
-class Traced(NamedTuple):
+class BoundObjective(NamedTuple):
     """An objective with its parameters, and for each whether it has a row for every run."""
 
     objective: Objective
@@ -128,8 +128,7 @@ def read_problem(
                 'l1 works with neither method="lm" nor diff="unroll". Leave that option out.'
             )
         objective = dataclasses.replace(objective, penalised=True)
-        params = [*params[:-1], read_weights(options["l1"], layout), params[-1]]
-        batched += (False,)
+        params, batched = [*params, read_weights(options["l1"], layout)], (*batched, False)
     _check_devices_agree(objective, x0)
     if (method := checked.solver["method"]).needs_jacobian:
         _require_jacobian(method, layout.size, objective.residual_count)
@@ -148,7 +147,7 @@ def read_objective(
     args_axes: Any = None,
     count: int | None = None,
     constraints: tuple[Constraint, ...] = (),
-) -> Traced:
+) -> BoundObjective:
     """Trace `fun` on the first reading of `args` that it takes."""
     errors = []
     for reading in readings(read_args(args)):
@@ -165,20 +164,20 @@ def read_objective(
             trace = functools.partial(
                 trace_objective, fun, layout, static, form=form, constraints=constraints
             )
-            key = layout, static, *types, form
-            found = (
-                trace(types)
-                if constraints
-                else traced_once(fun, key, functools.partial(trace, types))
-            )
-            if found[0].is_joint and any(varies(jax.typeof(array)) for array in arrays):
+            if constraints:
+                found = trace(types)
+            else:
+                kinds = layout, static, *types, form
+                given = layout.treedef, layout.others, static.treedef, static.fixed_leaves
+                found = traced_once(fun, kinds, given, functools.partial(trace, types))
+            if found.objective.is_joint and any(varies(jax.typeof(array)) for array in arrays):
                 found = trace(_types(arrays, batched, True))
             objective, closed_over, used, numbers = found
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             errors.append(error)
             continue
         params = [*closed_over, *(arrays[k] for k in used), numbers]
-        return Traced(
+        return BoundObjective(
             objective, params, (*[False] * len(closed_over), *(batched[k] for k in used), False)
         )
     raise errors[0]

@@ -1,13 +1,13 @@
 """Trace the user's function into an `Objective`.
 
-Every call traces the function, and never looks at the Python object itself. So a changed
-global, attribute or array is seen, and functions that trace alike are one objective.
+An objective is known by its program, and not by the Python object. So a changed global, attribute
+or array is seen, and functions that trace alike are one objective.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,6 +26,15 @@ from jqn.objective.lagrangian import linearised_constraints
 from jqn.objective.squares import SumOfSquares, plain_residuals
 
 
+class Trace(NamedTuple):
+    """An objective, and the makings of its `params`."""
+
+    objective: Objective
+    closed_over: list[Any]  # the arrays that the function closed over
+    used: list[int]  # the places of the arguments that it reads
+    numbers: np.ndarray
+
+
 def trace_objective(
     fun: Callable[..., Any],
     layout: Layout,
@@ -33,12 +42,8 @@ def trace_objective(
     shapes: list[Any],
     form: Form,
     constraints: tuple[Constraint, ...] = (),
-) -> tuple[Objective, list[Any], list[int], np.ndarray]:
-    """Trace `fun` on arguments of these `shapes`.
-
-    Returns the objective and the makings of its `params`: the arrays that `fun` closed over, the
-    places of the arguments that it uses, and its numbers.
-    """
+) -> Trace:
+    """Trace `fun` on arguments of these `shapes`."""
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), but is a {type(fun).__name__}.")
     squares = isinstance(fun, SumOfSquares)
@@ -79,7 +84,7 @@ def trace_objective(
             for f in derivatives[: 1 + bool(constraints)]
         )
         objective = dataclasses.replace(objective, key=(key, fingerprint(gradient)))
-    return objective, closed_over, used, packed
+    return Trace(objective, closed_over, used, packed)
 
 
 def _unwrapped(program: Program, closed_over: list[Any]) -> tuple[Program, list[Any]]:
