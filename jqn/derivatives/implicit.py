@@ -15,7 +15,7 @@ from jax import Array, lax
 from jqn.common.numerics import PyTree, detach_unless, irregular
 from jqn.derivatives.curvature import hessian_eps
 from jqn.derivatives.hessian import Stationary, invert
-from jqn.derivatives.tangents import is_live, mask, nan_unless, tangent_by_any_mode
+from jqn.derivatives.tangents import is_live, mask, nan_unless, tangent_along
 from jqn.objective.function import Objective
 from jqn.results.status import is_success
 from jqn.solver.box import Box
@@ -106,17 +106,10 @@ def push(
     params_dot: dict[int, Array],
 ) -> PyTree:
     """The tangent of one `part` of the objective, such as its value. Each may need another mode."""
-    inputs = dict(enumerate([*params, x]))
     dots = params_dot if x_dot is None else params_dot | {len(params): x_dot}
-
-    def evaluate(moved: list[Array]) -> PyTree:
-        *params, x = (inputs | dict(zip(dots, moved, strict=True))).values()
-        return part(x, params)
-
-    given = [inputs[k] for k in dots], list(dots.values())
-    if objective.may_lack_a_mode:
-        return tangent_by_any_mode(evaluate, *given)
-    return jax.jvp(evaluate, given[:1], given[1:])[1]
+    return tangent_along(
+        lambda inputs: part(inputs[-1], inputs[:-1]), [*params, x], dots, objective.may_lack_a_mode
+    )
 
 
 def _arbitrary_change(param: Array) -> Array:

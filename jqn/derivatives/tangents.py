@@ -16,7 +16,24 @@ from jqn.common.unstable import SymbolicZero
 Leaves = Callable[[Array], list[Array]]
 
 
-def tangent_by_any_mode(
+def tangent_along(
+    fun: Callable[[list[Array]], PyTree],
+    inputs: list[Array],
+    dots: dict[int, Array],
+    may_lack_a_mode: bool,
+) -> PyTree:
+    """The tangent of `fun(inputs)`, where `dots` has those of the inputs that move, by place."""
+
+    def of_moving(moved: list[Array]) -> PyTree:
+        return fun(list((dict(enumerate(inputs)) | dict(zip(dots, moved, strict=True))).values()))
+
+    primals, tangents = [inputs[k] for k in dots], list(dots.values())
+    if may_lack_a_mode:
+        return _tangent_by_any_mode(of_moving, primals, tangents)
+    return jax.jvp(of_moving, (primals,), (tangents,))[1]
+
+
+def _tangent_by_any_mode(
     fun: Callable[[list[Array]], PyTree], primals: list[Array], tangents: list[Array]
 ) -> PyTree:
     """The tangent that `jax.jvp` gives, or would give if `fun` had a forward mode."""

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jqn.common.numerics import divide, epsilon, in_any_lane, in_chunks, when
 from jqn.common.settings import is_traced
 from jqn.derivatives.regression import ErrorModel, Errors, errors_at, scaled_by_variance
-from jqn.derivatives.tangents import is_live, tangent_by_any_mode
+from jqn.derivatives.tangents import is_live, tangent_along
 from jqn.execution.cache import call_compiled
 from jqn.fitting.data import Data
 from jqn.results.fit import Statistics
@@ -178,13 +178,13 @@ def _measure(estimator: Estimator, inputs: _Inputs) -> Errors:
     def of_one(params: list[Array], x: Array, used: Any, fixed: Any) -> Errors:
         return errors_at(estimator.model, objective.layout.join([x]), params, f_scale, used, fixed)
 
-    if x.ndim == 1:
-        return of_one(params, x, used, fixed)
     return over_rows(of_one, params, estimator.batched, x, used, fixed)
 
 
 def over_rows(of_one: Callable[..., Any], params: list[Array], batched: Any, *rest: Any) -> Any:
-    """`of_one(params, *rest)` for each row of a batch. `rest[0]` has the rows' parameters."""
+    """`of_one(params, *rest)` for each row of a batch, or for a lone fit. `rest[0]` is x."""
+    if rest[0].ndim == 1:
+        return of_one(params, *rest)
     own = {k: param for k, param in enumerate(params) if batched[k]}
     entries = rest[0].size * max((math.prod(v.shape[1:]) for v in own.values()), default=0)
 
@@ -202,17 +202,14 @@ def _attach(estimator: Estimator, field: int, inputs: _Inputs, known: Array) -> 
 
 def _attach_jvp(estimator: Estimator, field: int, primals: Any, tangents: Any) -> Any:
     structure: Any
-    (leaves, structure), dots = jax.tree.flatten(primals[0]), jax.tree.leaves(tangents[0])
-    moving = [k for k, dot in enumerate(dots) if is_live(dot)]
+    leaves, structure = jax.tree.flatten(primals[0])
+    dots = {k: dot for k, dot in enumerate(jax.tree.leaves(tangents[0])) if is_live(dot)}
 
-    def again(moved: list[Array]) -> Array:
-        inputs = dict(enumerate(leaves)) | dict(zip(moving, moved, strict=True))
-        return _measure(estimator, structure.unflatten(inputs.values()))[field]
+    def again(leaves: list[Array]) -> Array:
+        return _measure(estimator, structure.unflatten(leaves))[field]
 
-    given = [leaves[k] for k in moving], [dots[k] for k in moving]
-    if estimator.model.objective.may_lack_a_mode:
-        return _attach(estimator, field, *primals), tangent_by_any_mode(again, *given)
-    return _attach(estimator, field, *primals), jax.jvp(again, given[:1], given[1:])[1]
+    tangent = tangent_along(again, leaves, dots, estimator.model.objective.may_lack_a_mode)
+    return _attach(estimator, field, *primals), tangent
 
 
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)

@@ -92,6 +92,4 @@ def _covariance(
     def of_one(params: list[Array], x: Array, fixed: Array) -> Array:
         return covariance_of_likelihood(objective, x, params, fixed)
 
-    if x.ndim == 1:
-        return of_one(params, x, fixed)
     return over_rows(of_one, params, batched, x, fixed)
