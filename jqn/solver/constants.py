@@ -46,8 +46,9 @@ VANISHED, RESOLVED = 4, 1e3
 # f counts as unbounded if it is negative where max|x| > DIVERGENCE·(1 + ‖x₀‖₁).
 DIVERGENCE = 1e15
 
-# TAIL_STEPS steps down an exponential tail, each with f < TAIL_DEPTH·f₀, call for a test of whether
-# f has a minimum at all. For larger f, a squared hinge loss would pass for such a tail.
+# After TAIL_STEPS steps down an exponential tail, each with f < TAIL_DEPTH·f₀, f has no minimum if
+# f(2x) is no higher. For larger f, a squared hinge loss would pass for such a tail. If rounding
+# swallows the gradient after fewer steps, the test is 0 < f(2x) < TAIL_DEPTH·f(x).
 TAIL_STEPS, TAIL_DEPTH = 4, 1e-4
 
 # A check measures every direction if n ≤ MOST_COMPLETE, which takes n products and 2n² numbers.

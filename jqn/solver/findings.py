@@ -49,7 +49,7 @@ class Request(NamedTuple):
     nfev: Array  # so far
     maxfev: Array
     tail: Any  # steps down an exponential tail
-    test_kink: Array
+    stagnant: Array  # whether f has not visibly fallen since the last check
 
 
 class QuadraticModel(NamedTuple):

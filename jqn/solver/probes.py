@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jqn.common.linalg import row_of
 from jqn.common.numerics import FALSE, ZERO, select
-from jqn.solver.constants import PROBE_TRIALS, VISIBLE
+from jqn.solver.constants import PROBE_TRIALS, TAIL_DEPTH, VISIBLE
 from jqn.solver.curvature import at_typical_length
 from jqn.solver.parts import Point
 
@@ -26,10 +26,11 @@ AT_ZERO, UPHILL, FURTHER_UPHILL, NONE_LEFT = range(2**20, 2**20 + 4)
 class Questions(NamedTuple):
     """Which probes are wanted, each with the move that it tries."""
 
-    outward: tuple[Array, Array]
+    outward: tuple[Array, Array]  # is f no higher twice as far out?
     weak: tuple[Array, Array]  # for each row of directions
     at_zero: tuple[Array, Array]  # is f exactly 0 there?
     uphill: tuple[Array, Array]  # does f follow a straight line, to there and twice as far?
+    long_tail: Array  # no probe, but how to read `outward`: see TAIL_STEPS
 
 
 class Probe(NamedTuple):
@@ -73,9 +74,11 @@ def next_probe(
     rise = (reached.value - origin.value) / VISIBLE
     # The second rise equals the first on a line, and is three times it on a parabola.
     straight = jnp.abs((rise - last.rise) / last.rise - 1.25) < 0.5
-    # Far down a tail, a loss such as log(sigmoid(z)) may give NaN, which is not higher.
+    # Far down a long tail, a loss such as log(sigmoid(z)) may give NaN, which is not higher. After
+    # a short one, f must be far lower, but not 0 as a hinge loss would be.
+    far_lower = (reached.value > 0) & (reached.value < TAIL_DEPTH * origin.value)
     hit = (
-        ((number == OUTWARD) & ~(rise > 0))
+        ((number == OUTWARD) & ~(rise > 0) & (asked.long_tail | far_lower))
         | (last.is_sideways & (rise < -noise))
         | ((number == AT_ZERO) & (reached.value == 0))
         | ((number == FURTHER_UPHILL) & straight)

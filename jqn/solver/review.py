@@ -68,7 +68,8 @@ def _is_finished(run: Run) -> Array:
 def _check(solver: Any, run: Run, handover: Handover) -> Run:
     """Verify the point, decide, and prepare the next descent from what the check found."""
     state, last, value = run.descent, run.model, run.descent.value
-    stagnant = last.value - value <= VISIBLE * state.noise
+    # Only a fall that shows counts as progress, so that no NaN can keep a run going.
+    stagnant = ~jnp.isnan(last.value) & ~(last.value - value > VISIBLE * state.noise)
     request = Request(
         start_value=state.start_value,
         start_sensitivity=handover.start_sensitivity,
@@ -78,7 +79,7 @@ def _check(solver: Any, run: Run, handover: Handover) -> Run:
         # In a batch, a run that needs no check must not prolong those of the others.
         maxfev=jnp.where(state.is_due, solver.maxfev, 0),
         tail=state.tail,
-        test_kink=stagnant,
+        stagnant=stagnant,
     )
     check = verify(handover.subject, request)
     model = check.findings.model
@@ -90,7 +91,7 @@ def _check(solver: Any, run: Run, handover: Handover) -> Run:
         least = model.least_curvature
         differs = jnp.abs(least - last.least_curvature) > least / 32
         differs |= least <= solver.precision.least_noise * jnp.abs(value)
-        unresolved |= stagnant & (check.relative_noise > NOISY) & (differs | last.unresolved)
+        unresolved |= stagnant & (state.relative_noise > NOISY) & (differs | last.unresolved)
     model = model._replace(unresolved=unresolved)
     # Where rounding hides the fall in f, a shrinking Newton decrement still shows progress.
     shrinking = (model.decrease < last.decrease / 4) & ~is_immaterial(last, value)

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.linalg import sums
 from jqn.common.numerics import FALSE, ZERO, dot, when, when_with_data
 from jqn.solver import probes
 from jqn.solver.box import Box
@@ -117,7 +116,7 @@ class _Checker(NamedTuple):
 
     def by_products(self, loop: _Loop, face: Face) -> tuple[_Loop, Array]:
         """Evaluate the probe. Before the first, measure every direction at x."""
-        subject, budget = self.subject, self.request.maxfev - loop.nfev
+        subject, maxfev = self.subject, self.request.maxfev
         moved = _inside(subject.box, subject.point.x + loop.probe.move)
         _, product, value = _linearise(subject, moved)
 
@@ -126,7 +125,7 @@ class _Checker(NamedTuple):
             return add_direction(found, face, s, _whole(subject, s, product(s)), self.least_noise)
 
         found = lax.while_loop(
-            lambda found: self.is_measuring(found, face) & (found.measured < budget),
+            lambda found: self.is_measuring(found, face) & (loop.nfev + found.measured < maxfev),
             measure,
             loop.curvature,
         )
@@ -174,7 +173,9 @@ class _Checker(NamedTuple):
         # An unknown on its way to 0 will be rounded more finely than it is now.
         nearer_0 = jnp.minimum(jnp.abs(x), jnp.abs(x + found.newton))
         rises = found.diagonal * (precision.eps * nearer_0 / face.typical) ** 2 / 2
-        floor, decrease = sums(rises, -grad * found.newton / 2)
+        # A curvature that has overflowed says nothing of the error of f.
+        floor = jnp.sum(jnp.where(rises < jnp.inf, rises, 0))
+        decrease = -jnp.sum(grad * found.newton) / 2
         if self.request.max_directions is not None:
             floor *= (face.dimension / jnp.maximum(found.measured, 1)).astype(x.dtype)
         if (terms := self.subject.lagrangian) is not None:
@@ -189,16 +190,24 @@ class _Checker(NamedTuple):
     def questions(self, found: Curvature, face: Face, outlook: _Outlook) -> probes.Questions:
         (x, value, grad, *_), precision = self.subject.point, self.subject.precision
         vanishing = jnp.abs(x) < 100 * jnp.abs(found.newton)
-        to_zero = (outlook.step <= 10 * precision.near) & (4 * outlook.decrease > jnp.abs(value))
+        near = outlook.step <= 10 * precision.near
+        falls_much = 4 * outlook.decrease > jnp.abs(value)
         # Over this negative multiple of Newton's step, f should rise by 16 times its error or more.
         of_rounding_x = precision.least_noise * jnp.sum(jnp.abs(face.project(grad) * x))
         back = -8 * (outlook.noise + of_rounding_x) / outlook.decrease
         room = jnp.all(_inside(self.subject.box, 2 * x) == 2 * x) if self.subject.box else True
+        long_tail = self.request.tail >= TAIL_STEPS
+        # On a tail, Newton's step predicts a fall of f/2. One that is short and predicts little
+        # shows a minimum, unless rounding has swallowed the gradient: it is 0, or leads nowhere.
+        swallowed = (outlook.decrease == 0) | self.request.stagnant
+        at_minimum = near & ~falls_much & ~swallowed
+        cut_short = (self.request.tail > 0) & swallowed & (value > 0)
         return probes.Questions(
-            outward=((self.request.tail >= TAIL_STEPS) & room, x),
+            outward=(((long_tail & ~at_minimum) | cut_short) & room, x),
             weak=(found.sy <= self.least_noise, found.steps),
-            at_zero=(to_zero & jnp.any(vanishing), jnp.where(vanishing, -x, 0)),
-            uphill=(self.request.test_kink & (back > -0.25), back * found.newton),
+            at_zero=(near & falls_much & jnp.any(vanishing), jnp.where(vanishing, -x, 0)),
+            uphill=(self.request.stagnant & (back > -0.25), back * found.newton),
+            long_tail=long_tail,
         )
 
 

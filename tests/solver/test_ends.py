@@ -44,3 +44,19 @@ def test_a_bent_valley_that_float32_cannot_follow_is_no_success(nist_folder):
     short = runs.fun > 1.02 * data.loss(data.certified)
     assert np.sum(short) >= 4
     assert not np.any(runs.success & short), (runs.fun / data.loss(data.certified), runs.status)
+
+
+@pytest.mark.usefixtures("as_users_do")
+def test_a_curvature_that_overflows_does_not_keep_a_run_going():
+    """Far from the minimum of Meyer's thermistor model, the first unknown falls by many powers of
+    ten, and the curvature over its old size is beyond float32."""
+    t = np.linspace(50, 125, 16, dtype=np.float32)
+    y = np.float32(0.0056) * np.exp(6181 / (t + 345))
+    starts = [2, 4e5, 2.5e4] * np.random.default_rng(0).uniform(0.8, 1.2, (200, 3))
+
+    def cost(p):
+        return jnp.sum((p[0] * jnp.exp(p[1] / (t + p[2])) - y) ** 2)
+
+    runs = jqn.minimize_batch(cost, starts.astype(np.float32), maxfev=200_000)
+    assert np.all(runs.status != jqn.Status.MAXFEV)
+    assert np.all(runs.fun[runs.success] < 1)

@@ -194,3 +194,34 @@ def test_unknowns_that_barely_left_0_are_still_measured():
     runs = jqn.minimize_batch(loss, np.zeros((300, 3)), units, args_axes=0)
     assert np.mean(runs.success) > 0.95
     assert np.all(runs.fun[runs.success] < 1.001)
+
+
+@pytest.mark.usefixtures("as_users_do")
+def test_separable_data_have_no_minimum_even_if_the_gradient_rounds_to_zero():
+    """With thin margins, the two terms of each slope cancel long before f stops falling."""
+
+    def loss(w, X, y):
+        return jnp.sum(jax.nn.softplus(X @ w) - y * (X @ w))
+
+    X = np.random.default_rng(0).normal([1, 0, 0], [0, 1, 1], (3000, 50, 3))
+    data = np.float32(X), np.float32(X @ [0.3, 1, -2] > 0)
+    runs = jqn.minimize_batch(loss, np.zeros((3000, 3), np.float32), data, args_axes=0)
+    further = jax.vmap(loss)(2 * runs.x, *data)
+    falls_further = (further > 0) & (further < runs.fun / 1e4)
+    assert np.any(falls_further & np.all(runs.jac == 0, axis=1))
+    assert np.all(runs.status[falls_further] == Status.NO_MINIMUM)
+    # Where f itself has rounded to 0, or to noise, nothing shows the tail any more.
+    assert np.mean(runs.status != Status.NO_MINIMUM) < 1e-3
+
+
+def test_a_minimum_after_a_steep_fall_stands_although_a_deeper_one_lies_twice_as_far_out():
+    def wells(x, place, height):
+        return jnp.sum((x - 2 * place) ** 2 * ((x - place) ** 2 + height * place**2))
+
+    rng = np.random.default_rng(0)
+    place, height = 10 ** rng.uniform(-3, 3, (400, 1)), 10 ** rng.uniform(-7, -2, (400, 1))
+    starts = -rng.uniform(20, 40, (400, 1)) * place
+    runs = jqn.minimize_batch(wells, starts, (place, height), args_axes=0)
+    in_first_well = np.abs(runs.x / place - 1)[:, 0] < 0.1
+    assert np.sum(in_first_well) > 200
+    assert np.all(runs.success)

@@ -18,12 +18,12 @@ from jqn.solver.verification import verify
 BOTH_WAYS = pytest.mark.parametrize("products", [True, False], ids=["products", "differences"])
 
 
-def check(fun, x, products=True, box=None, directions=None, extent=None):
+def check(fun, x, products=True, box=None, directions=None, extent=None, tail=0):
     x = np.asarray(x, float)
     extent = np.abs(x) if extent is None else np.asarray(extent, float)
     typical = np.where(extent > 0, extent, max(extent.max(), 1))
     directions, none = directions and np.int32(directions), np.int32(0)
-    request = Request(np.inf, 0 * x, extent, directions, none, np.int32(999), none, np.True_)
+    request = Request(np.inf, 0 * x, extent, directions, none, np.int32(999), none + tail, np.True_)
 
     def evaluate(x):
         return Point(x, *jax.value_and_grad(fun)(x), None), 0
@@ -85,6 +85,16 @@ def test_a_kink_is_told_from_rounding():
     assert check(lambda x: jnp.abs(x[0] - 1) + x[0] ** 2 / 4, [1])[0].kink
     # Here x must move by 0.1 before f can notice.
     assert not check(lambda x: (jax.lax.optimization_barrier(x[0] + 1e15) - 1e15) ** 2, [1])[0].kink
+
+
+def test_after_a_short_tail_only_a_far_lower_value_denies_a_minimum():
+    def wells(depth):
+        """Minima at x = 1, where f = 1, and at x = 2, where f = `depth`."""
+        return lambda x: 9 * ((x[0] - 1) * (x[0] - 2)) ** 2 + jnp.where(x[0] < 1.5, 1, depth)
+
+    denied = [bool(check(wells(depth), [1], tail=1)[0].no_minimum) for depth in (0.5, 1e-6, 0)]
+    assert denied == [False, True, False]
+    assert not check(wells(1e-6), [1], tail=0)[0].no_minimum
 
 
 NOTHING = QuadraticModel(1.0, 0.0, 1.0, 0.0, False, False)
