@@ -51,6 +51,19 @@ def nist_folder():
     return folder
 
 
+@pytest.fixture
+def nnx():
+    """Flax NNX imports private names of JAX, which a new JAX may have dropped. Its tests are not
+    marked long, so that CI also runs them under an older JAX."""
+    try:
+        from flax import nnx
+    except ImportError as error:
+        if not str(error.name).startswith("jax._src"):
+            raise
+        pytest.skip(f"this Flax needs a private name that JAX {jax.__version__} lacks: {error.msg}")
+    return nnx
+
+
 @pytest.fixture(params=["one kernel", "portable"])
 def either_path(request, monkeypatch):
     """Both ways to compile: the CPU's own, and the one that other platforms take."""

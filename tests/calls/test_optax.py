@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from support import QUASI_NEWTON, STORED, bowl, close, mostly_long, rosenbrock
 
 import jqn
@@ -164,8 +164,7 @@ INPUTS = np.linspace(-1, 1, 32, dtype=np.float32)[:, None]
 TARGETS = np.sin(3 * INPUTS)
 
 
-@pytest.mark.long
-def test_a_flax_nnx_model():
+def test_a_flax_nnx_model(nnx):
     rngs = nnx.Rngs(0)
     graph, weights = nnx.split(
         nnx.Sequential(nnx.Linear(1, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))

@@ -54,16 +54,34 @@ def test_docstring_examples(name):
     assert outcome.failed == 0
 
 
+def blocks_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.fixture
+def check_blocks(run_as_script, tmp_path):
+    """Runs blocks as one program. A comment after `print` is what it prints."""
+
+    def check(blocks):
+        # conftest.py has made this call, and the oldest JAX refuses a second.
+        code = "\n".join(blocks).replace('jax.config.update("jax_num_cpu_devices", 2)', "")
+        (tmp_path / "page.py").write_text(code)
+        printed = run_as_script(tmp_path / "page.py")
+        promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+        assert promised
+        for line in promised:
+            assert line in printed.splitlines()
+
+    return check
+
+
 @pytest.mark.sampled(14)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_in_the_docs(page, run_as_script, tmp_path):
-    """The blocks of a page run as one program. A comment after `print` is what it prints."""
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    # conftest.py has made this call, and the oldest JAX refuses a second.
-    code = code.replace('jax.config.update("jax_num_cpu_devices", 2)', "")
-    (tmp_path / "page.py").write_text(code)
-    printed = run_as_script(tmp_path / "page.py")
-    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
-    assert promised
-    for line in promised:
-        assert line in printed.splitlines()
+def test_code_in_the_docs(page, check_blocks):
+    check_blocks(block for block in blocks_of(page) if "import nnx" not in block)
+
+
+@pytest.mark.usefixtures("nnx")
+def test_code_for_flax_nnx_in_the_docs(check_blocks):
+    blocks = [block for page in PAGES for block in blocks_of(page) if "import nnx" in block]
+    check_blocks(["import jax.numpy as jnp, jqn", *blocks])

@@ -46,7 +46,7 @@ def compiled(call, shape):
 @pytest.mark.parametrize("name", CALLS)
 def test_fusions(name, request):
     if name == "constraint":
-        request.applymarker(pytest.mark.xfail(strict=True, reason="SQP has about 330 fusions"))
+        request.applymarker(pytest.mark.xfail(strict=True, reason="SQP has about 310 fusions"))
     call, shape, ceiling, _ = CALLS[name]
     assert compiled(call(rosenbrock), shape).count(" fusion(") <= ceiling
 
