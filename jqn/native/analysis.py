@@ -99,7 +99,7 @@ def _computed_from_the_index(nodes: list[Node]) -> dict[Node, int]:
     """Nodes such as an identity matrix, each with its number of operations."""
     costs: dict[Node, int] = {}
     for node in nodes:
-        if node.op in ("constant", "iota") or not node.shape:
+        if node.op in ("constant", "empty", "iota") or not node.shape:
             costs[node] = 0
         elif (node.op in _CHEAP or node.op == "view") and all(v in costs for v in node.inputs):
             cost = (node.op != "view") + sum(costs[v] for v in node.inputs)

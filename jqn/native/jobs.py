@@ -83,13 +83,15 @@ def job_for(node: Node, vectors: Vectors, scalar: bool = False) -> Job:
 
 def stored_behind(nodes: Any) -> list[Node]:
     """The stored nodes that are read for these."""
-    return [v for node in nodes for v in ([node] if node.stored else stored_behind(node.inputs))]
+    found = ([v] if v.stored else stored_behind(v.inputs) for v in dict.fromkeys(nodes))
+    return [node for some in found for node in some]
 
 
 def _note_reads(job: Job, view: Node | None, sources: Any, index: Index) -> None:
     """Follow inlined nodes to the stored ones."""
     job.weight += view is None
-    for k, source in enumerate(sources):
+    # A repeated operand is followed once, or else each square would double the work.
+    for k, source in enumerate(sources if view else dict.fromkeys(sources)):
         at = index if source.shape else ()
         if view is not None and k == 0:
             moved = dict(view.params[1])
@@ -124,7 +126,8 @@ def _vector_axis(job: Job, vectors: Vectors) -> int | None:
     if node.op != "reduce":
         # Jobs of one shape then have the same loops, and can share them.
         return next(iter(choices), None)
-    if math.prod(job.domain) > 4:
+    # What is in registers would have to pass through memory to become a vector.
+    if not all(map(vectors.is_small, job.reads)):
         choices += range(len(node.shape), len(job.domain))
 
     def cost(axis: int) -> float:
