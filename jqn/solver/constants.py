@@ -47,8 +47,8 @@ VANISHED, RESOLVED = 4, 1e3
 DIVERGENCE = 1e15
 
 # After TAIL_STEPS steps down an exponential tail, each with f < TAIL_DEPTH·f₀, f has no minimum if
-# f(2x) is no higher. For larger f, a squared hinge loss would pass for such a tail. If rounding
-# swallows the gradient after fewer steps, the test is 0 < f(2x) < TAIL_DEPTH·f(x).
+# f(2x) and f(1.5x) are no higher. For larger f, a squared hinge loss would pass for such a tail. If
+# rounding swallows the gradient after fewer steps, it takes 0 < f(2x) < TAIL_DEPTH·f(x) too.
 TAIL_STEPS, TAIL_DEPTH = 4, 1e-4
 
 # A check measures every direction if n ≤ MOST_COMPLETE, which takes n products and 2n² numbers.

@@ -16,10 +16,10 @@ from jqn.solver.constants import PROBE_TRIALS, TAIL_DEPTH, VISIBLE
 from jqn.solver.curvature import at_typical_length
 from jqn.solver.parts import Point
 
-# Is f no higher twice as far out? That comes first. Then, from 0 on, is f lower on either side
-# of a weak direction, where there may be a saddle or the edge of a plateau? The other probes
-# follow those, in the order of `Questions`.
-BEFORE_ANY, OUTWARD = -2, -1
+# Is f no higher twice as far out, and halfway there? That comes first. Then, from 0 on, is f lower
+# on either side of a weak direction, where there may be a saddle or the edge of a plateau? The
+# other probes follow those, in the order of `Questions`.
+BEFORE_ANY, OUTWARD, HALFWAY = -3, -2, -1
 AT_ZERO, UPHILL, FURTHER_UPHILL, NONE_LEFT = range(2**20, 2**20 + 4)
 
 
@@ -77,8 +77,10 @@ def next_probe(
     # Far down a long tail, a loss such as log(sigmoid(z)) may give NaN, which is not higher. After
     # a short one, f must be far lower, but not 0 as a hinge loss would be.
     far_lower = (reached.value > 0) & (reached.value < TAIL_DEPTH * origin.value)
+    falls_outward = (number == OUTWARD) & ~(rise > 0) & (asked.long_tail | far_lower)
     hit = (
-        ((number == OUTWARD) & ~(rise > 0) & (asked.long_tail | far_lower))
+        # Another well may lie twice as far out, but then a barrier lies between.
+        ((number == HALFWAY) & ~(rise > 0))
         | (last.is_sideways & (rise < -noise))
         | ((number == AT_ZERO) & (reached.value == 0))
         | ((number == FURTHER_UPHILL) & straight)
@@ -89,8 +91,9 @@ def next_probe(
     # probes start from the end of a level direction.
     stays = last.is_sideways & (level == 1) & (x == 0) & (reached.x != 0)
     blank = no_probe(x)
+    following = jnp.where(falls_outward, HALFWAY, _next_number(number, asked))
     probe = Probe(
-        jnp.where(hit | goes_on, number, _next_number(number, asked)),
+        jnp.where(hit | goes_on, number, following),
         last.move,
         hit,
         rise,
@@ -118,7 +121,7 @@ def _move(probe: Probe, asked: Questions, typical: Array) -> Array:
     direction = at_typical_length(row_of(rows, lax.div(number, np.int32(2))), typical)
     step = jnp.where(number & 1 == 0, probe.step, -probe.step)
     move = jnp.where(direction == 0, probe.base, step * direction)
-    move = jnp.where(number == OUTWARD, asked.outward[1], move)
+    move = jnp.where(number < 0, asked.outward[1] * jnp.where(number == HALFWAY, 0.5, 1), move)
     move = jnp.where(number == AT_ZERO, asked.at_zero[1], move)
     return jnp.where(
         number >= UPHILL, (number - AT_ZERO).astype(move.dtype) * asked.uphill[1], move

@@ -18,14 +18,20 @@ from jax import Array, lax
 from jqn.common.numerics import FALSE, ZERO, dot, when, when_with_data
 from jqn.solver import probes
 from jqn.solver.box import Box
-from jqn.solver.constants import MOST_DEGENERATE, NOISE_ULPS, RESOLVED, TAIL_STEPS, VANISHED
+from jqn.solver.constants import (
+    MOST_DEGENERATE,
+    NOISE_ULPS,
+    RESOLVED,
+    TAIL_DEPTH,
+    TAIL_STEPS,
+    VANISHED,
+)
 from jqn.solver.curvature import (
     Curvature,
     Face,
     add_direction,
     blank_curvature,
     next_direction,
-    running_count,
 )
 from jqn.solver.findings import Check, Findings, QuadraticModel, Request, Subject
 from jqn.solver.rounding import error_from_floor, relative_step
@@ -201,9 +207,11 @@ class _Checker(NamedTuple):
         # shows a minimum, unless rounding has swallowed the gradient: it is 0, or leads nowhere.
         swallowed = (outlook.decrease == 0) | self.request.stagnant
         at_minimum = near & ~falls_much & ~swallowed
-        cut_short = (self.request.tail > 0) & swallowed & (value > 0)
+        # Noise in the gradient can hide every step of a tail, but not how far f has fallen.
+        fell_far = (value > 0) & (value < TAIL_DEPTH * self.request.start_value)
+        may_be_tail = (long_tail & ~at_minimum) | (fell_far & swallowed)
         return probes.Questions(
-            outward=(((long_tail & ~at_minimum) | cut_short) & room, x),
+            outward=(may_be_tail & room, x),
             weak=(found.sy <= self.least_noise, found.steps),
             at_zero=(near & falls_much & jnp.any(vanishing), jnp.where(vanishing, -x, 0)),
             uphill=(self.request.stagnant & (back > -0.25), back * found.newton),
@@ -214,7 +222,7 @@ class _Checker(NamedTuple):
 def _bits(degenerate: Array | None) -> Array | None:
     if degenerate is None:
         return None
-    place = lax.rem(running_count(degenerate) - 1, np.int32(MOST_DEGENERATE))
+    place = lax.rem(jnp.cumsum(degenerate, dtype=np.int32) - 1, np.int32(MOST_DEGENERATE))
     return jnp.where(degenerate, lax.shift_left(jnp.ones_like(place), place), 0)
 
 
@@ -289,6 +297,6 @@ def _findings(subject: Subject, face: Face, request: Request, last: _Loop) -> Fi
         negligible=(step <= shortest) & ((decrease <= noise) | (size <= zero_threshold)),
         lower=lower,
         underflow=jnp.any(sloped) & (start + jnp.sum(found.diagonal + slopes) < tiny),
-        no_minimum=probe.hit & (probe.number == probes.OUTWARD),
+        no_minimum=probe.hit & (probe.number == probes.HALFWAY),
         kink=probe.hit & (probe.number == probes.FURTHER_UPHILL),
     )

@@ -214,6 +214,13 @@ def test_separable_data_have_no_minimum_even_if_the_gradient_rounds_to_zero():
     assert np.mean(runs.status != Status.NO_MINIMUM) < 1e-3
 
 
+@pytest.mark.usefixtures("as_users_do")
+def test_a_far_minimum_is_no_tail():
+    starts = np.linspace(-40, -5, 351)
+    runs = jqn.minimize_batch(lambda x: (x - 2) ** 2 * ((x - 1) ** 2 + 1e-6), starts)
+    assert np.all(runs.success)
+
+
 def test_a_minimum_after_a_steep_fall_stands_although_a_deeper_one_lies_twice_as_far_out():
     def wells(x, place, height):
         return jnp.sum((x - 2 * place) ** 2 * ((x - place) ** 2 + height * place**2))
