@@ -9,11 +9,13 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 OLDEST_JAX := 0.7.2
 # The first seed and the number of generated programs.
 PROGRAMS ?= 0 1000
+# The first seed and the number of random programs for the native back end.
+SEEDS ?= 0 1000
 # The first function of the sweep, and the stride.
 SWEEP ?= 0 1
 CUDA ?= cuda12
 
-.PHONY: demo test test-long test-all test-oldest test-programs test-sweep lint docs pictures bench bench-gpu bench-launches clean
+.PHONY: demo test test-long test-all test-oldest test-native test-programs test-sweep lint docs pictures bench bench-gpu bench-launches clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python -m examples.lennard_jones
@@ -29,6 +31,12 @@ test-all: $(VENV)/has-test
 
 test-oldest:
 	$(MAKE) test WITH="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"
+
+# The native back end's tests, with its code held to AVX2 and then to baseline x86-64.
+test-native: $(VENV)/has-test
+	PYTHONPATH=tests $(BIN)/python -m native.random_programs $(SEEDS)
+	JQN_CPU=haswell $(PYTEST) tests/native
+	JQN_CPU=x86-64 $(PYTEST) tests/native
 
 test-programs: $(VENV)/has-test
 	PYTHONPATH=tests $(BIN)/python -m programs.runner $(PROGRAMS)

@@ -14,6 +14,7 @@ from benchmarks.report import Run, Unavailable, save
 SUITES = (
     "unseen",
     "applications",
+    "lone",
     "fits",
     "coverage",
     "squares",

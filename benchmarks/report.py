@@ -16,7 +16,7 @@ import jqn
 
 # Raise it when a field changes meaning, and teach `load` the old one.
 FORMAT_VERSION = 1
-PACKAGES = ("jax", "jaxlib", "optax", "optimistix", "scipy", "sif2jax")
+PACKAGES = ("jax", "jaxlib", "llvmlite", "optax", "optimistix", "scipy", "sif2jax")
 
 
 class Unavailable(Exception):

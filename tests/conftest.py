@@ -1,5 +1,6 @@
 import collections
 import gc
+import logging
 import os
 from pathlib import Path
 
@@ -64,18 +65,24 @@ def nnx():
     return nnx
 
 
-@pytest.fixture(params=["one kernel", "portable"])
+@pytest.fixture(params=["native", "XLA"])
 def either_path(request, monkeypatch):
     """Both ways to compile: the CPU's own, and the one that other platforms take."""
-    monkeypatch.setenv("JQN_SINGLE_KERNEL", "1" if request.param == "one kernel" else "0")
+    monkeypatch.setenv("JQN_NATIVE", "1" if request.param == "native" else "0")
 
 
 @pytest.fixture
-def single_kernels():
-    from jqn.cpu.kernel import kernels_allowed
+def back_ends(caplog, monkeypatch):
+    """Gives the set of back ends that have taken programs since it was last called."""
+    monkeypatch.delenv("JQN_NATIVE", raising=False)
+    caplog.set_level(logging.DEBUG, "jqn")
 
-    if not kernels_allowed():
-        pytest.skip("single kernels are off, or not tested with this jaxlib")
+    def taken():
+        records = [v.getMessage() for v in caplog.records if v.name == "jqn"]
+        caplog.clear()
+        return {"XLA" if text.startswith("XLA") else "native" for text in records}
+
+    return taken
 
 
 @pytest.fixture

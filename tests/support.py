@@ -106,7 +106,7 @@ def tilted(x, centre):
 
 
 def scattered(x, centre):
-    """`tilted`, with an operation that keeps it out of the solver's kernel."""
+    """`tilted`, with an operation that leaves it to XLA."""
     return tilted(x + 0 * jnp.sort(x), centre)
 
 

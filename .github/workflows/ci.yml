@@ -31,3 +31,13 @@ jobs:
         with:
           python-version: "3.11"
       - run: make test-oldest
+
+  arm-mac:
+    runs-on: macos-latest
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.13"
+      - run: make test

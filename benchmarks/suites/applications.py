@@ -23,7 +23,7 @@ from benchmarks.measuring.timing import empty_caches, race, seconds
 from benchmarks.problems.applications import MAKERS, Application
 from benchmarks.report import Run, Table, with_means
 from benchmarks.solvers.peers import PEER_MAXITER, optax_lbfgs, optimistix_bfgs
-from jqn.cpu.lapack import factorises
+from jqn.common.lapack import factorises
 
 OURS, DEFAULTS, ONE_CORE = "jqn", "jqn at its defaults", "the same on one core"
 ROUNDS = 20

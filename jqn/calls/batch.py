@@ -8,7 +8,8 @@ from jax.sharding import Mesh
 from jqn.calls.minimize import with_defaults
 from jqn.common.numerics import PyTree
 from jqn.common.settings import require_count
-from jqn.execution.run import Spread, solve
+from jqn.execution.run import solve
+from jqn.execution.spread import Spread
 from jqn.inputs.unknowns import read_unknowns
 from jqn.objective.problem import read_problem
 from jqn.results.result import Result
@@ -25,7 +26,7 @@ def minimize_batch(
     lanes: int | None = None,
     **options: Any,
 ) -> Result:
-    """What `vmap` of `minimize` would return, and outside `jit` on every CPU core.
+    """What `vmap` of `minimize` would return, with control over how the runs spread.
 
     Args:
         fun: as for `minimize`.
@@ -33,7 +34,7 @@ def minimize_batch(
         args: further arguments of `fun`.
         args_axes: `vmap`'s `in_axes` for `args`. By default all runs share them.
         mesh: devices to spread the starts over. Each runs its share on its own.
-        workers: the most CPU cores to use outside `jit`; by default all that the process has.
+        workers: the most CPU cores to use; by default all that the process has.
         lanes: the most runs in memory at once, on each device.
         **options: those of `minimize`, shared by all runs. `state` may have a row for each.
 

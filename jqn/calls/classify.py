@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn.common.lapack import one_at_a_time
 from jqn.common.numerics import PyTree, dot, max_norm
-from jqn.cpu.lapack import one_at_a_time
 from jqn.derivatives.curvature import hessian_at, principal_curvatures
 from jqn.execution.cache import call_compiled
 from jqn.inputs.options import Form, read_tolerance

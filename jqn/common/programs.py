@@ -31,8 +31,6 @@ class Program:
         return Program(rewrite(self.jaxpr, rules), self.output)
 
     def without_dead_code(self) -> "Program":
-        if dce_jaxpr is None:
-            return self
         wanted = [True] * len(self.jaxpr.outvars)
         return Program(dce_jaxpr(self.jaxpr, wanted, instantiate=True)[0], self.output)
 
@@ -102,15 +100,18 @@ def _programs_in(values: Iterable[Any]) -> Iterator[Any]:
             yield from _programs_in(value.params.values())
 
 
-class Pass:
-    """A change to a program and to all within it. An inner program that occurs twice stays one
-    object, so that JAX lowers it once."""
+def rewrite(jaxpr: Jaxpr, rules: Rules) -> Jaxpr:
+    return _Rewrite(rules)(jaxpr)
 
-    def __init__(self) -> None:
+
+class _Rewrite:
+    """Replace every equation that has a rule, and so on within what replaces it, but for the
+    operation itself. A rule that closes over an array is passed over. An inner program that occurs
+    twice stays one object, so that JAX lowers it once."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
         self._done: dict[int, tuple[Any, Any]] = {}
-
-    def __call__(self, jaxpr: Jaxpr) -> Jaxpr:
-        raise NotImplementedError
 
     def within(self, equation: JaxprEqn) -> JaxprEqn:
         """`equation` with the change made to the programs that it holds."""
@@ -131,19 +132,6 @@ class Pass:
             wrapped = new if value is old else ClosedJaxpr(new, value.consts)
             self._done[id(old)] = old, value if new is old else wrapped
         return self._done[id(old)][1]
-
-
-def rewrite(jaxpr: Jaxpr, rules: Rules) -> Jaxpr:
-    return Rewrite(rules)(jaxpr)
-
-
-class Rewrite(Pass):
-    """Replace every equation that has a rule, and so on within what replaces it, but for the
-    operation itself. A rule that closes over an array is passed over."""
-
-    def __init__(self, rules: Rules) -> None:
-        super().__init__()
-        self.rules = rules
 
     def __call__(self, jaxpr: Jaxpr) -> Jaxpr:
         kept: list[JaxprEqn] = []

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqn.common.lapack import one_at_a_time
 from jqn.common.modes import dense_hessian
 from jqn.common.numerics import dot
-from jqn.cpu.lapack import one_at_a_time
 from jqn.derivatives.spectrum import Spectrum, spectrum_of, unit_diagonal_scale
 from jqn.methods.least_squares import with_infinities
 from jqn.objective.function import Objective

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jqn.common.lapack import one_at_a_time
 from jqn.common.modes import hessian_operator
 from jqn.common.numerics import divide, dot, epsilon, in_any_lane, irregular, max_norm, select, when
-from jqn.cpu.lapack import one_at_a_time
 from jqn.derivatives.spectrum import spectrum_of, unit_diagonal_scale
 
 # Up to here, forming and factoring the Hessian costs about what conjugate gradients would,

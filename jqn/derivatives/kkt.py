@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqn.common.lapack import one_at_a_time
 from jqn.common.modes import dense_hessian
 from jqn.common.numerics import PyTree, detach_unless, dot, max_norm
-from jqn.cpu.lapack import one_at_a_time
 from jqn.derivatives.curvature import hessian_eps
 from jqn.derivatives.implicit import active_tangent, push
 from jqn.derivatives.tangents import is_live, mask, nan_unless

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqn.common.lapack import one_at_a_time
 from jqn.common.numerics import divide, dot, max_norm
-from jqn.cpu.lapack import one_at_a_time
 
 # Beside a unit diagonal, the most curvature that the distance from a ridge of minima explains.
 RIDGE_CURVATURE = 1e-3

@@ -2,16 +2,17 @@
 
 import collections
 import dataclasses
-import operator
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
 
-from jqn.cpu.kernel import kernels_allowed
+from jqn.common.settings import jax_settings
+from jqn.execution.host import Driver, placement
 from jqn.inputs.static import StaticPart, partition
 from jqn.methods import Method
+from jqn.native.runs import is_enabled
 from jqn.objective.fingerprint import fingerprint
 from jqn.objective.function import Objective
 from jqn.searches import LineSearch
@@ -37,7 +38,7 @@ _LOCK = threading.Lock()
 def remember(static: StaticPart, arrays: list[Any], use: Hashable, build: Callable[[], T]) -> T:
     """`build()`, or what it gave for the same `use` of an equal static part with such arrays."""
     settings = _settings_of_parts(static)
-    key = static, tuple(map(jax.typeof, arrays)), use, settings, kernels_allowed()
+    key = static, tuple(map(jax.typeof, arrays)), use, settings, is_enabled()
     try:
         hash(key)
     except TypeError:
@@ -66,16 +67,29 @@ def forget() -> None:
         _ENTRIES.clear()
 
 
-def call_compiled(
-    work: Callable[..., T], *inputs: Any, call: Callable[..., Any] = operator.call
-) -> T:
+def call_compiled(work: Callable[..., T], *inputs: Any) -> T:
     """`work(*inputs)` under `jit`. All in `inputs` but arrays and floats is compiled in."""
     static, arrays = partition(inputs)
 
     def build() -> Any:
         return jax.jit(lambda arrays: work(*static.fill(arrays)))
 
-    return call(remember(static, arrays, work, build), arrays)
+    return remember(static, arrays, work, build)(arrays)
+
+
+def call_watched(
+    work: Callable[..., T], *inputs: Any, total: int | None = None, unit: str = ""
+) -> T:
+    """The same for `work(signals, *inputs)`, which outside `jit` Ctrl-C then stops. Given the
+    `total` of its runs, it draws a progress bar there."""
+    static, arrays = partition(inputs)
+    if (place := placement(arrays, jax_settings())) is None:
+        return call_compiled(work, None, *inputs)
+
+    def build() -> Driver:
+        return Driver(lambda arrays, signals: work(signals, *static.fill(arrays)), arrays)
+
+    return remember(static, arrays, (work, place), build)(arrays, total, unit)
 
 
 def _objectives_in(static: StaticPart) -> list[Objective]:

@@ -1,178 +1,124 @@
-"""The programs of a call outside `jit`, which the host runs in slices."""
+"""Outside `jit`, a CPU's work goes to other threads, while the caller's draws the progress bar and
+hears of Ctrl-C."""
 
-import dataclasses
+import concurrent.futures
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jqn.common.numerics import PyTree
-from jqn.execution.compiling import CompileSpec
-from jqn.execution.nest import Nest, Pool
-from jqn.execution.plan import Kernel
+from jqn.common.numerics import PyTree, is_key
+from jqn.common.settings import JaxSettings, is_traced
+from jqn.common.unstable import enable_x64
+from jqn.native.kernel import Signals
+from jqn.results.bars import draw_batch
 
-State = dict[str, Any]  # some fields of a `Pool`
-# Gives what to compile, with or without the review.
-SpecFor = Callable[[bool], CompileSpec]
+# Between two drawings of the bar.
+TICK_SECONDS = 0.1
 
-
-class SliceRequest(NamedTuple):
-    """What one call of a program should do."""
-
-    first: int = 0  # the place in the batch of the chunk's first run
-    length: int = 0  # of the chunk
-    done: int = 0  # runs of it that have ended
-    budget: int = 0  # of passes
-    due: bool = False  # whether a run waits for a check
+# A thread is started only when none is idle, and then serves every later call.
+_THREADS = concurrent.futures.ThreadPoolExecutor(1024, "jqn")
 
 
-class SliceOutcome(NamedTuple):
-    """How that call has ended."""
-
-    done: Any = 0
-    budget: Any = 0  # that is left
-    due: Any = False  # whether a run waits for a check
-
-
-def compile_nest(spec_for: SpecFor, reviews: bool) -> "NestProgram":
-    """Begin to compile the kind of program that the plan calls for. Without `reviews` it stops at
-    a stall, and goes on once `add_review` has been called."""
-    spec = spec_for(reviews)
-    if spec.grid.shape:
-        return (_BriefBatch if spec.plan.brief else NestProgram)(spec_for, spec)
-    if spec.plan.brief:
-        return _BriefRun(spec_for, spec)
-    return (_LoneRun if spec.plan.kernel is Kernel.RUN else _UnfusedRun)(spec_for, spec)
+def placement(arrays: list[Any], settings: JaxSettings) -> tuple[Any, ...] | None:
+    """All that a program for these arrays depends on, if the host can watch it; otherwise None."""
+    config: Any = jax.config
+    # Under `jit` the arrays may all be concrete, but the witness is still a tracer.
+    if is_traced(*arrays, settings.witness) or config.jax_debug_nans or config.jax_debug_infs:
+        return None
+    shardings = tuple(getattr(array, "sharding", None) for array in (*arrays, settings.witness))
+    devices = frozenset(d for sharding in set(shardings) if sharding for d in sharding.device_set)
+    if any(device.platform != "cpu" for device in devices):
+        return None
+    return devices if len(devices) == 1 else shardings, settings.number
 
 
-class NestProgram:
-    """The compiled nest of a batch. Its subclasses serve brief runs and lone ones."""
+class Chunks(NamedTuple):
+    """A batch that XLA takes `size` rows at a time, on several threads."""
 
-    # What one slice hands to the next.
-    carried: tuple[str, ...] = ("lanes", "rows", "results")
+    batched: tuple[bool, ...]
+    count: int
+    size: int
+    threads: int
 
-    def __init__(self, spec_for: SpecFor, spec: CompileSpec) -> None:
-        self._spec_for, self.spec, self.reviews = spec_for, spec, spec.stages.reviews
-        self._types = jax.eval_shape(self._begin, spec.types)
-        self._compile()
-
-    def run_slice(
-        self, arrays: list[Any], state: Any, request: SliceRequest
-    ) -> tuple[Any, SliceOutcome]:
-        """Go on from `state`, which is None at first."""
-        program = self._program_for(request)
-        state, outcome = program(arrays, self._resumed(arrays, state), np.array(request, np.int32))
-        return state, SliceOutcome(*np.asarray(outcome).tolist())
-
-    def results(self, arrays: list[Any], state: Any) -> PyTree:
-        return state["results"]
-
-    def add_review(self) -> None:
-        """Call this on the user's thread, since tracing reads JAX's settings."""
-        if not self.reviews:
-            spec, old = self._spec_for(True), self.spec.plan
-            # The new program must carry the same state.
-            plan = spec.plan._replace(lanes=old.lanes, brief=old.brief)
-            self._compile_review(spec._replace(plan=plan))
-            self.reviews = True
-
-    def _compile(self) -> None:
-        # The slice comes first, since it takes far longer.
-        self._slice = self._compile_slice(self.spec)
-        self._begin_program = self.spec.compile_async(self._begin)
-
-    def _compile_review(self, spec: CompileSpec) -> None:
-        self._slice = self._compile_slice(spec)
-
-    def _program_for(self, request: SliceRequest) -> Any:
-        return self._slice()
-
-    def _resumed(self, arrays: list[Any], state: Any) -> State:
-        return self._begin_program()(arrays) if state is None else state
-
-    def _begin(self, arrays: list[Array]) -> State:
-        nest = self.spec.nest(arrays)
-        return self._handed_on(nest, nest.begin())
-
-    def _handed_on(self, nest: Nest, pool: Pool) -> PyTree:
-        return {name: getattr(pool, name) for name in self.carried}
-
-    def _compile_slice(self, spec: CompileSpec, review_only: bool = False) -> Callable[[], Any]:
-        def one_slice(arrays: list[Array], state: State, request: Array) -> tuple[Any, Array]:
-            first, length, done, budget, _ = request
-            nest = spec.nest(arrays, first, length)
-            pool = nest.begin()._replace(**state, done=done, budget=budget)
-            pool = nest.store(nest.review(pool)) if review_only else nest.run(pool)
-            due = jnp.any(pool.lanes.descent.is_due).astype(np.int32)
-            return self._handed_on(nest, pool), jnp.stack(SliceOutcome(pool.done, pool.budget, due))
-
-        # Runs under way are donated, so that no slice copies the method's memory.
-        request, donate = np.array(SliceRequest(), np.int32), 1 if "lanes" in self.carried else ()
-        return spec.compile_async(one_slice, self._types, request, donate=donate)
+    @property
+    def firsts(self) -> list[int]:
+        """The last chunk overlaps the one before, so that all share one program."""
+        return [min(k, self.count - self.size) for k in range(0, self.count, self.size)]
 
 
-class _BriefBatch(NestProgram):
-    """A brief run stops early only for a missing check, and then begins again from x0. So the
-    first state holds no run, and serves every call."""
+class Driver:
+    """`work(arrays, signals)`, compiled on the caller's thread, which has the user's settings."""
 
-    carried = ("results",)
-    _blank: State | None = None
+    def __init__(
+        self, work: Callable[..., PyTree], arrays: list[Any], chunks: Chunks | None = None
+    ) -> None:
+        def of_chunk(arrays: list[Array], signals: Array, first: Array) -> PyTree:
+            if chunks:
+                pairs = zip(arrays, chunks.batched, strict=True)
+                arrays = [
+                    lax.dynamic_slice_in_dim(v, first, chunks.size) if own else v
+                    for v, own in pairs
+                ]
+            return work(arrays, signals)
 
-    def _resumed(self, arrays: list[Any], state: Any) -> State:
-        self._blank = self._blank or super()._resumed(arrays, None)
-        return state or self._blank
+        self.chunks, self.x64 = chunks, jax.dtypes.canonicalize_dtype(float) == np.float64
+        self.program = jax.jit(of_chunk).lower(arrays, Signals().array, np.int32(0)).compile()
+
+    def __call__(self, arrays: list[Any], total: int | None = None, unit: str = "starts") -> PyTree:
+        """Given the `total` of runs, it draws a progress bar."""
+        chunks, signals, parts, drawn = self.chunks, Signals(), {}, -1
+        firsts = iter(chunks.firsts if chunks else [0])
+        # Otherwise each chunk would copy the whole batch.
+        arrays = _on_device(arrays) if chunks else arrays
+
+        def work() -> None:
+            # A thread has none of the settings that its caller made by `with`.
+            with enable_x64(self.x64):
+                while not signals.stopped and (first := next(firsts, None)) is not None:
+                    found = self.program(arrays, signals.array, np.int32(first))
+                    parts[first] = jax.block_until_ready(found)
+
+        try:
+            busy = {_in_background(work) for _ in range(chunks.threads if chunks else 1)}
+            while busy:
+                ended, busy = concurrent.futures.wait(busy, TICK_SECONDS)
+                for future in ended:
+                    future.result()
+                if total:
+                    done = len(parts) * chunks.size if chunks else signals.runs_done
+                    if (done := min(done, total - 1) if busy else total) > drawn:
+                        draw_batch(drawn := done, total, unit)
+        finally:
+            signals.stop()
+        return _joined(parts, chunks.count) if chunks else parts[0]
 
 
-class _BriefRun(NestProgram):
-    """One program from x0 to the result, since three calls would take twice as long."""
-
-    carried = ()
-
-    def results(self, arrays: list[Any], state: Any) -> PyTree:
-        return state
-
-    def _compile(self) -> None:
-        self._slice = self._compile_slice(self.spec)
-
-    def _resumed(self, arrays: list[Any], state: Any) -> State:
-        return {}
-
-    def _begin(self, arrays: list[Array]) -> State:
-        return {}
-
-    def _handed_on(self, nest: Nest, pool: Pool) -> PyTree:
-        return nest.end(pool)
+def _in_background(work: Callable[[], None]) -> concurrent.futures.Future[None]:
+    try:
+        return _THREADS.submit(work)
+    except RuntimeError:  # Once the main thread has ended, the pool takes no more work.
+        future: concurrent.futures.Future[Any] = concurrent.futures.Future()
+        future.set_result(work())
+        return future
 
 
-class _LoneRun(NestProgram):
-    """Its result is made once, after the last slice."""
-
-    def results(self, arrays: list[Any], state: Any) -> PyTree:
-        return self._end()(arrays, state)
-
-    def _compile(self) -> None:
-        super()._compile()
-        self._end = self.spec.compile_async(
-            lambda arrays, state: self.spec.nest(arrays).end(Pool(**state)), self._types
-        )
+# For several small arrays, this takes a third of the time of `device_put`.
+_on_device = jax.jit(lambda arrays: arrays)
 
 
-class _UnfusedRun(_LoneRun):
-    """A lone run that does not fit one kernel. Its objective is often large, and slow to compile.
-    So the review is a program of its own, for which the descent need not wait."""
+def _joined(parts: dict[int, PyTree], count: int) -> PyTree:
+    """On the host, where it needs no compilation."""
 
-    def __init__(self, spec_for: SpecFor, spec: CompileSpec) -> None:
-        descent = dataclasses.replace(spec.stages, reviews=False)
-        super().__init__(spec_for, spec._replace(stages=descent))
-        if spec.stages.reviews:
-            self._compile_review(spec)
-            self.reviews = True
+    def join(*pieces: Array) -> Any:
+        if is_key(pieces[0]):
+            data = join(*map(jax.random.key_data, pieces))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(pieces[0]))
+        whole = np.empty((count, *pieces[0].shape[1:]), pieces[0].dtype)
+        for first, piece in zip(parts, pieces, strict=True):
+            whole[first : first + len(piece)] = piece
+        return whole
 
-    def _compile_review(self, spec: CompileSpec) -> None:
-        self._review = self._compile_slice(spec, review_only=True)
-
-    def _program_for(self, request: SliceRequest) -> Any:
-        return self._review() if request.due else self._slice()
+    return jax.device_put(jax.tree.map(join, *parts.values()), jax.tree.leaves(parts)[0].sharding)

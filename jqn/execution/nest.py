@@ -1,128 +1,80 @@
-"""The two nested loops of a run, which `pool.py` extends to many runs.
+"""The two nested loops of a run, and many runs in turn.
 
 The inner loop descends until it stalls. The outer one then reviews the run: it checks that point,
 and either ends the run or sends it on.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.numerics import ZERO, PyTree, T, in_any_lane
-from jqn.cpu.kernel import one_kernel, outside_any_kernel
-from jqn.execution.plan import Kernel, Plan
+from jqn.common.linalg import with_row
+from jqn.common.numerics import PyTree, in_any_lane, zeros_of
 from jqn.execution.stages import Stages
-from jqn.results.result import Result
-from jqn.results.status import Status
+from jqn.execution.watching import Report
+from jqn.native.runs import Grid
 from jqn.solver.parts import Descent
 from jqn.solver.review import Run
 
-
-class Pool(NamedTuple):
-    """What the outer loop carries. A lone run is a pool of one lane."""
-
-    lanes: Run  # the runs under way
-    rows: Any = None  # of several lanes, the run that each holds
-    results: PyTree = None
-    done: Array = ZERO  # runs that have ended
-    budget: Array | None = None  # passes left until the nest returns, if it should return early
-
-    def moved_to(self, lanes: Run) -> "Pool":
-        """With the same runs at a later state, and their evaluations taken from the budget."""
-        if self.budget is None:
-            return self._replace(lanes=lanes)
-        spent = jnp.max(lanes.descent.nfev - self.lanes.descent.nfev)
-        return self._replace(lanes=lanes, budget=self.budget - spent)
+# `goes_on(holds, nfev)` is the condition of a loop: `holds`, unless the call has been interrupted.
+GoesOn = Callable[[Array, Array], Array]
 
 
-@dataclasses.dataclass(frozen=True)
-class Nest:
-    """`end(run(begin()))` gives the results. `run` goes on from wherever it last returned."""
+# The launches benchmark finds this loop by its name.
+@jax.named_scope("jqn_descent")
+def descend(
+    stages: Stages,
+    call: Callable[..., PyTree],
+    state: Descent,
+    goes_on: Callable[[Descent], Array],
+    passes_per_test: int = 1,
+) -> Descent:
+    """`call(stage, *rest)` applies a stage to one run, or to each lane."""
 
-    stages: Stages
-    plan: Plan
-    finish: Callable[[Result], PyTree]  # what to keep of a run's flat result
-    arrays: list[Array]
-    length: Array | int = 1  # the number of runs
+    def one_pass(_: Any, carried: tuple[Descent, Array]) -> tuple[Descent, Array]:
+        return call(stages.respond, carried[0], call(stages.evaluate, carried[1]))
 
-    def begin(self) -> Pool:
-        return Pool(self.stages.start(self.arrays))
+    def some_passes(carried: tuple[Descent, Array]) -> tuple[Descent, Array]:
+        if passes_per_test == 1:
+            return one_pass(0, carried)
+        return lax.fori_loop(0, passes_per_test, one_pass, carried)
 
-    def run(self, pool: Pool) -> Pool:
-        """Descend and review until all runs have ended, or the pool's budget is spent."""
-
-        def one_round(pool: Pool) -> Pool:
-            return self.store(self.review(self.descend(self.load(pool))))
-
-        def goes_on(pool: Pool) -> Array:
-            holds, state = pool.done < self.length, pool.lanes.descent
-            if pool.budget is not None:
-                holds &= (pool.budget > 0) | (state.running if self.plan.brief else False)
-            if not self.stages.reviews:
-                holds &= ~jnp.any(state.is_due)
-            holds = in_any_lane(holds)
-            return outside_any_kernel(holds) if self.plan.separate_kernels else holds
-
-        whole = self.plan.kernel is Kernel.RUN and not self.plan.separate_kernels
-        return _as_kernel(whole, lambda: lax.while_loop(goes_on, one_round, pool))
-
-    def end(self, pool: Pool) -> PyTree:
-        return _as_kernel(self.plan.kernel is Kernel.RUN, lambda: self.conclude(pool))
-
-    def load(self, pool: Pool) -> Pool:
-        """Start the next run in each lane whose run has ended."""
-        return pool
-
-    def descend(self, pool: Pool) -> Pool:
-        """Descend until the run stalls or ends, or the budget is spent."""
-        stages, plan, arrays = self.stages, self.plan, self.arrays_of(pool)
-        before = pool.lanes.descent.nfev
-
-        def goes_on(state: Descent) -> Array:
-            holds = state.descending
-            if pool.budget is not None and not plan.brief:
-                holds &= state.nfev - before < pool.budget
-            holds = in_any_lane(holds)
-            has_long_arrays = plan.separate_kernels and plan.kernel is Kernel.NONE
-            return outside_any_kernel(holds) if has_long_arrays else holds
-
-        def one_pass(state: Descent) -> Descent:
-            if plan.kernel is Kernel.RUN:
-                # No `vmap` reaches into a kernel, so this run is descending. XLA can use that.
-                state = state._replace(stalled=jnp.array(False), status=jnp.int32(Status.RUNNING))
-            new = stages.evaluate(arrays, stages.next_point(arrays, state))
-            fuse = plan.kernel is Kernel.SOLVER
-            return _as_kernel(fuse, lambda: stages.advance(arrays, state, new))
-
-        state = self.as_own_kernel(lambda: lax.while_loop(goes_on, one_pass, pool.lanes.descent))
-        return pool.moved_to(pool.lanes._replace(descent=state))
-
-    def review(self, pool: Pool) -> Pool:
-        """End a run that has stalled, or send it on."""
-        if not self.stages.reviews:
-            return pool
-        arrays = self.arrays_of(pool)
-        return pool.moved_to(self.as_own_kernel(lambda: self.stages.review(arrays, pool.lanes)))
-
-    def store(self, pool: Pool) -> Pool:
-        """Count the runs that have ended, and keep their results."""
-        return pool._replace(done=(~pool.lanes.descent.running).astype(np.int32))
-
-    def conclude(self, pool: Pool) -> PyTree:
-        return self.finish(self.stages.conclude(self.arrays_of(pool), pool.lanes))
-
-    def arrays_of(self, pool: Pool) -> list[Array]:
-        """Those of the run under way."""
-        return self.arrays
-
-    def as_own_kernel(self, work: Callable[[], T]) -> T:
-        """`work()`, as a kernel of its own if that is the plan."""
-        return _as_kernel(self.plan.kernel is Kernel.RUN and self.plan.separate_kernels, work)
+    first = state, call(stages.next_point, state)
+    return lax.while_loop(lambda carried: in_any_lane(goes_on(carried[0])), some_passes, first)[0]
 
 
-def _as_kernel(wanted: bool, work: Callable[[], T]) -> T:
-    return one_kernel(work) if wanted else work()
+def run_alone(stages: Stages, arrays: list[Array], goes_on: GoesOn) -> PyTree:
+    def call(stage: Callable[..., PyTree], *rest: PyTree) -> PyTree:
+        return stage(arrays, *rest)
+
+    def one_round(run: Run) -> Run:
+        state = descend(stages, call, run.descent, lambda v: goes_on(v.descending, v.nfev))
+        return call(stages.review, run._replace(descent=state))
+
+    def is_running(run: Run) -> Array:
+        return in_any_lane(goes_on(run.descent.running, run.descent.nfev))
+
+    return call(stages.conclude, lax.while_loop(is_running, one_round, call(stages.start)))
+
+
+def run_in_turn(
+    one: Callable[[list[Array]], PyTree],
+    types: PyTree,
+    grid: Grid,
+    arrays: list[Array],
+    report: Report | None,
+) -> PyTree:
+    """A row of results for each run. Each branches past the work that it does not need."""
+
+    def store(k: Array, results: PyTree) -> PyTree:
+        found = one(grid.take(arrays, k))
+        if report is not None:
+            report(k, k + 1)
+        return jax.tree.map(lambda rows, new: with_row(rows, k, new), results, found)
+
+    count = jnp.asarray(grid.count, np.int32)
+    return lax.fori_loop(np.int32(0), count, store, zeros_of(types, (grid.count,)))

@@ -1,32 +1,29 @@
-"""The one place that decides how a problem runs."""
+"""The runs of a problem as one primitive, and the plan for them where XLA must take them."""
 
-import dataclasses
-import enum
+import functools
 import math
-from typing import Any, NamedTuple
+import os
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jqn.common.programs import Rewrite, arrays_made, entries_made, equations, types_of
-from jqn.common.unstable import Jaxpr
-from jqn.cpu.kernel import MAX_ENTRIES, fits_one_kernel, kernels_allowed
-from jqn.cpu.lapack import all_at_once, factorises
-from jqn.cpu.substitutes import substitute, substitute_compactly
-from jqn.execution.machine import Machine
-from jqn.execution.memory import bytes_of
+from jqn.common.lapack import all_at_once, factorises
+from jqn.common.numerics import PyTree
+from jqn.common.programs import arrays_made, entries_made, equations, types_of
+from jqn.execution.nest import run_alone, run_in_turn
+from jqn.execution.pool import run_in_pool
+from jqn.execution.spread import Spread, runs_of_programs
 from jqn.execution.stages import Stages
+from jqn.execution.watching import Report
+from jqn.native.kernel import Signals
+from jqn.native.runs import Grid, Runs, Target
 
 # With a larger shared matrix, one product for all lanes beats a product for each.
 LARGE_MATRIX_ENTRIES = 2**13
-# An evaluation with no more entries in all its arrays is so quick that a call from Python takes
-# longer than a whole run of it.
-TINY_ENTRIES = 2**12
-# A run takes a few passes for each unknown. If the entries of a pass, times the unknowns, exceed
-# this, it takes over 100 µs, beside which a few launches are nothing.
-HEAVY_ENTRIES = 2**19
-# An evaluation with more operations was unrolled by a Python loop. The time to compile one kernel
-# grows faster than its length.
-MOST_OPERATIONS = 3000
+# Past this many entries in one array, XLA's threads and vectors need no further lanes.
+LONG_ENTRIES = 2**15
 # Lanes fill a CPU's vector units from 16 on. They should stay within its cache, and past 256
 # the last runs of a batch leave too many idle.
 CPU_LANES, CPU_BYTES = (16, 256), 2**22
@@ -36,126 +33,102 @@ ACCELERATOR_LANES = 2**16
 MOST_BYTES = 2**30
 
 
-class Kernel(enum.Enum):
-    """How much of a run XLA compiles as a single CPU kernel."""
+def runs_of(stages: Stages, spread: Spread, report: Report | None = None) -> Runs:
+    """They give the leaves of the result. No derivative may pass through them."""
 
-    RUN = "the whole loop"
-    SOLVER = "all of a pass but the evaluation"
-    NONE = "nothing"
+    def one(arrays: list[Array]) -> list[Array]:
+        return jax.tree.leaves(run_alone(stages, arrays, lambda holds, _: holds))
 
-
-class Plan(NamedTuple):
-    """How to run some number of starts."""
-
-    kernel: Kernel
-    lanes: int  # runs side by side in a pool; with 1, they go in turn
-    workers: int = 1  # threads, each with its own lanes
-    brief: bool = False  # whether every run is so quick that Ctrl-C can wait for its end
-    # Whether XLA is kept from making a run one kernel, so that its descent and its check compile
-    # side by side, and long arrays get threads. That costs each run a few microseconds.
-    separate_kernels: bool = False
+    by_xla = functools.partial(_by_xla, stages, report)
+    types = jax.tree.leaves(stages.conclude.output)
+    require = functools.partial(_require_room, stages)
+    runs = runs_of_programs("the runs", stages.programs, one, types, by_xla, spread)
+    return runs.replace(check=require, has_effects=runs.has_effects or report is not None)
 
 
-def choose_plan(
+def _by_xla(
     stages: Stages,
-    machine: Machine,
-    count: Any = None,
-    shared: list[Any] | None = None,
-    most_lanes: int | None = None,
-) -> tuple[Plan, Stages]:
-    """The plan for `count` runs, or for a lone one, and the stages in the form that it needs.
+    report: Report | None,
+    runs: Runs,
+    target: Target,
+    grid: Grid,
+    arrays: list[Array],
+    kept: Any,
+    signals: Array | None,
+) -> list[Array]:
+    def keep(result: PyTree) -> list[Array]:
+        leaves = jax.tree.leaves(result)
+        return [leaves[k] for k in kept]
 
-    `shared` has the shapes of the arrays that all runs read.
-    """
-    most = min(filter(None, (most_lanes, count if isinstance(count, int) else None, 2**30)))
-    if machine.platform != "cpu":
-        lanes = 1 if count is None else min(most, ACCELERATOR_LANES, _lanes_in(MOST_BYTES, stages))
-        return Plan(Kernel.NONE, lanes), stages.rewritten(Rewrite(all_at_once))
+    on_cpu = target.platform == "cpu"
+    lanes = choose_lanes(stages, on_cpu, grid, arrays, runs.lanes)
+    is_long = on_cpu and max(entries_made(stages.advance.program.jaxpr)) > LONG_ENTRIES
+    stages = stages if on_cpu else stages.rewritten(all_at_once)
 
-    shared_matmul = _multiplies_by_a_large_matrix(stages.evaluate.program.jaxpr, shared or [])
-    kernel, fused = _largest_kernel(stages, machine, whole=not shared_matmul)
-    brief = kernel is Kernel.RUN and machine.brief and _is_tiny(stages)
-    if count is None:
-        long = max(entries_made(stages.advance.program.jaxpr)) > MAX_ENTRIES
-        separate_kernels = not brief if kernel is Kernel.RUN else long
-        return Plan(kernel, 1, 1, brief, separate_kernels), fused
-    # Devices that two threads send work to in different orders wait on each other.
-    workers = 1 if _calls_back(stages) or stages.names_devices else min(machine.cores, most)
-    if kernel is Kernel.RUN:
-        return Plan(kernel, 1, workers, brief, _is_heavy(stages)), fused
-    if not _gains_side_by_side(stages, shared_matmul):
-        return Plan(kernel, 1, workers), fused
+    def goes_on(holds: Array, count: Array) -> Array:
+        if signals is not None:
+            holds &= ~Signals.says_stop(signals, count)
+        # XLA overlooks the work within branches, takes the loop for a small one, and then gives
+        # long arrays no threads. It never does so with a loop that sorts.
+        return lax.sort(jnp.stack([holds, False]))[1] if is_long else holds
+
+    def one(arrays: list[Array]) -> list[Array]:
+        return keep(run_alone(stages, arrays, goes_on))
+
+    if not grid.shape:
+        return one(arrays)
+    if lanes == 1:
+        return grid.unflatten(run_in_turn(one, keep(stages.conclude.output), grid, arrays, report))
+    return grid.unflatten(run_in_pool(stages, lanes, keep, grid, arrays, goes_on, report))
+
+
+def choose_lanes(
+    stages: Stages, on_cpu: bool, grid: Grid, arrays: list[Any], most: int | None = None
+) -> int:
+    """How many runs XLA takes side by side. With 1, they go in turn."""
+    if not grid.shape or (on_cpu and not _gains_side_by_side(stages, grid.shared(arrays))):
+        return 1
+    each = 2 * _bytes_of(stages.start.output) + _bytes_of_evaluation(stages)
     fewest, widest = CPU_LANES
-    lanes = min(max(_lanes_in(CPU_BYTES, stages), fewest), widest)
-    lanes = min(lanes, _lanes_in(MOST_BYTES // workers, stages))
-    return Plan(kernel, min(lanes, max(1, most // workers)), workers), fused
+    wanted = min(max(CPU_BYTES // each, fewest), widest) if on_cpu else ACCELERATOR_LANES
+    limits = wanted, MOST_BYTES // each, most, grid.count
+    return max(min(limit for limit in limits if isinstance(limit, int)), 1)
 
 
-def _largest_kernel(stages: Stages, machine: Machine, whole: bool) -> tuple[Kernel, Stages]:
-    """The most that fits one kernel, the `whole` run if allowed, and the stages for that."""
-    if not (machine.kernels and kernels_allowed()) or stages.names_devices:
-        return Kernel.NONE, stages
-    fused = stages.rewritten(Rewrite(substitute_compactly))
-    fused = dataclasses.replace(fused, evaluate=stages.evaluate.rewritten(Rewrite(substitute)))
-    if not all(fits_one_kernel(stage.program.jaxpr) for stage in (fused.next_point, fused.advance)):
-        return Kernel.NONE, stages
-    rest = fused.start, fused.evaluate, fused.review, fused.conclude
-    whole &= sum(1 for _ in equations(fused.evaluate.program.jaxpr)) <= MOST_OPERATIONS
-    if whole and all(fits_one_kernel(stage.program.jaxpr) for stage in rest):
-        return Kernel.RUN, fused
-    return Kernel.SOLVER, dataclasses.replace(
-        stages, next_point=fused.next_point, advance=fused.advance
-    )
+def _bytes_of_evaluation(stages: Stages) -> int:
+    """Those of the objective's largest arrays."""
+    return sum(sorted(map(_bytes_of, arrays_made(stages.evaluate.program.jaxpr)))[-8:])
 
 
-def _calls_back(stages: Stages) -> bool:
-    """Whether a run calls the user's Python code, which may not expect two threads."""
-    return any(
-        "callback" in step.params
-        or step.effects
-        or (step.primitive.name == "jqn_runs" and _calls_back(step.params["stages"]))
-        for program in stages.programs
-        for step in equations(program.jaxpr)
-    )
-
-
-def _gains_side_by_side(stages: Stages, shared_matmul: bool) -> bool:
+def _gains_side_by_side(stages: Stages, shared: list[Any]) -> bool:
     """Whether `vmap` over the runs is faster than taking them in turn. It is not if a run factors a
     matrix, or if its arrays are long already, unless they come from a large shared matrix."""
-    long = (
-        max(entries_made(stages.evaluate.program.jaxpr), default=0) > MAX_ENTRIES
-        and not shared_matmul
-    )
-    return not long and not any(factorises(program.jaxpr) for program in stages.programs)
+    jaxpr = stages.evaluate.program.jaxpr
+    large = {n for n in map(math.prod, shared) if isinstance(n, int) and n > LARGE_MATRIX_ENTRIES}
+    products = (step for step in equations(jaxpr) if step.primitive.name == "dot_general")
+    shares = any(v.ndim > 1 and v.size in large for e in products for v in types_of(e.invars))
+    is_long = max(entries_made(jaxpr), default=0) > LONG_ENTRIES and not shares
+    return not is_long and not any(factorises(program.jaxpr) for program in stages.programs)
 
 
-def _multiplies_by_a_large_matrix(jaxpr: Jaxpr, shared: list[Any]) -> bool:
-    """Whether a product has a factor of the size of some large shared array."""
-    sizes = {
-        size
-        for size in map(math.prod, shared)
-        if isinstance(size, int) and size > LARGE_MATRIX_ENTRIES
-    }
-    products = (e for e in equations(jaxpr) if e.primitive.name == "dot_general")
-    return any(v.ndim > 1 and v.size in sizes for e in products for v in types_of(e.invars))
+def _require_room(stages: Stages, target: Target, count: Any, results: list[Any]) -> None:
+    """Refuse runs whose `results`, or one method's memory, cannot fit. Left to try, they would
+    hang or end the process. An accelerator and Windows refuse too much by themselves."""
+    if target.platform != "cpu" or target.is_exported or os.name != "posix":
+        return
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    runs, each = count or 1, _bytes_of(results)
+    method = _bytes_of(stages.start.output.descent.memory)
+    if max(each * runs, method) > memory:
+        raise ValueError(
+            f"This call needs {max(each * runs, method) / 1e9:,.1f} GB, but the machine has "
+            f"{memory / 1e9:,.1f} GB. The method keeps {method:,} bytes, and the results are "
+            f"{runs:,} × {each:,} bytes. Lower history or the method's memory, take fewer starts "
+            'at once, or trade a dense method, with its hess_inv, for method="lbfgs".'
+        )
 
 
-def _is_tiny(stages: Stages) -> bool:
-    state = sum(leaf.size for leaf in jax.tree.leaves(stages.start.program.output))
-    entries = state + sum(entries_made(stages.evaluate.program.jaxpr))
-    return not stages.has_loops and entries <= TINY_ENTRIES
-
-
-def _is_heavy(stages: Stages) -> bool:
-    entries = (entries_made(stage.program.jaxpr) for stage in (stages.evaluate, stages.advance))
-    unknowns = stages.next_point.program.output.size
-    return unknowns * sum(map(sum, entries)) > HEAVY_ENTRIES
-
-
-def _lanes_in(memory: int, stages: Stages) -> int:
-    """How many fit. Each has its state twice, and the objective's largest arrays."""
-    state = bytes_of(stages.start.program.output)
-    made = sorted(
-        aval.size * aval.dtype.itemsize for aval in arrays_made(stages.evaluate.program.jaxpr)
-    )
-    return max(1, memory // (2 * state + sum(made[-8:])))
+def _bytes_of(shapes: PyTree) -> int:
+    """The size of these arrays, but for any of a symbolic shape."""
+    leaves = jax.tree.leaves(shapes)
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves if isinstance(leaf.size, int))

@@ -8,11 +8,11 @@ import jax
 from jax import Array
 
 from jqn.common.numerics import PyTree
-from jqn.common.programs import Pass, Program, equations, trace
+from jqn.common.programs import Program, Rules, trace
 from jqn.execution.watching import close_run_bar, watcher
 from jqn.inputs.static import StaticPart
 from jqn.objective.algorithms import algorithm_for
-from jqn.objective.problem import Problem
+from jqn.objective.problem import Problem, in_leaves
 from jqn.results.result import Result
 from jqn.solver.parts import Descent, Point
 from jqn.solver.review import Run
@@ -29,15 +29,18 @@ class Stage:
     def __call__(self, arrays: list[Array], *rest: PyTree) -> PyTree:
         return self.program(arrays[self.closed_over], arrays[: self.inputs], *rest)
 
-    def rewritten(self, change: Pass) -> "Stage":
-        program = Program(change(self.program.jaxpr), self.program.output)
-        return dataclasses.replace(self, program=program)
+    @property
+    def output(self) -> PyTree:
+        return self.program.output
+
+    def rewritten(self, rules: Rules) -> "Stage":
+        return dataclasses.replace(self, program=self.program.rewritten(rules))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stages:
     """`start` gives a run. A pass of a descent is `next_point`, `evaluate` and `advance`. After a
-    descent, `review` ends the run or sends it on. `conclude` gives a `Result` of flat vectors."""
+    descent, `review` ends the run or sends it on. `conclude` gives a `Result`."""
 
     start: Stage
     next_point: Stage
@@ -45,7 +48,6 @@ class Stages:
     advance: Stage
     review: Stage
     conclude: Stage
-    reviews: bool  # if not, `review` does nothing, and a run is left where it first stalls
 
     def respond(self, arrays: list[Array], state: Descent, new: Point) -> tuple[Descent, Array]:
         """All of the solver's work between two evaluations."""
@@ -54,36 +56,19 @@ class Stages:
 
     @property
     def programs(self) -> list[Program]:
-        return [stage.program for stage in self._by_name.values()]
+        return [stage.program for stage in vars(self).values()]
 
-    @property
-    def names_devices(self) -> bool:
-        """Whether the objective names mesh axes or devices, so that XLA may split the program."""
-        return any(
-            step.primitive.name.startswith(("psum", "pmax", "pmin", "axis_", "all_", "shard"))
-            or any(step.params.get("devices", ()))
-            for step in equations(self.evaluate.program.jaxpr)
-        )
-
-    @property
-    def has_loops(self) -> bool:
-        """Whether the objective has loops of its own."""
-        steps = equations(self.evaluate.program.jaxpr)
-        return any(step.primitive.name in ("scan", "while") for step in steps)
-
-    def rewritten(self, change: Pass) -> "Stages":
-        changed: Any = {name: stage.rewritten(change) for name, stage in self._by_name.items()}
-        return dataclasses.replace(self, **changed)
-
-    @property
-    def _by_name(self) -> dict[str, Stage]:
-        return {name: stage for name, stage in vars(self).items() if isinstance(stage, Stage)}
+    def rewritten(self, rules: Rules) -> "Stages":
+        return Stages(*(stage.rewritten(rules) for stage in vars(self).values()))
 
 
 def trace_stages(
-    static: StaticPart, shapes: list[Any], bar: bool, reviews: bool = True
+    static: StaticPart, shapes: list[Any], bar: bool, in_user_leaves: bool = False
 ) -> tuple[Stages, list[Any]]:
-    """The stages of a problem whose arrays have `shapes`, and the further arrays that they read."""
+    """The stages of a problem whose arrays have `shapes`, and the further arrays that they read.
+
+    The result has flat vectors, or else an array for each of the user's leaves.
+    """
     closed_over: list[Any] = []
 
     def stage(work: Callable[..., PyTree], *rest: PyTree) -> Stage:
@@ -108,7 +93,8 @@ def trace_stages(
     def conclude(problem: Problem, run: Run) -> Result:
         if bar:
             close_run_bar(run.descent)
-        return algorithm.conclude(algorithm.solver(problem), run)
+        result = algorithm.conclude(algorithm.solver(problem), run)
+        return in_leaves(problem.objective, result) if in_user_leaves else result
 
     def with_solver(work: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return lambda problem, *rest: work(algorithm.solver(problem), *rest)
@@ -122,7 +108,6 @@ def trace_stages(
         stage(with_solver(algorithm.next_point), run.descent),
         evaluate,
         stage(advance, run.descent, point),
-        stage(with_solver(algorithm.review) if reviews else lambda _, run: run, run),
+        stage(with_solver(algorithm.review), run),
         stage(conclude, run),
-        reviews,
     ), closed_over

@@ -18,6 +18,9 @@ from jqn.results import bars
 from jqn.results.history import Iterate
 from jqn.solver.parts import Descent
 
+# Told how many runs of a batch had ended before a round, and how many after it.
+Report = Callable[[Array, Array], None]
+
 _CALLBACKS: dict[int, Callable[[Iterate], Any]] = {}
 _TICKETS = itertools.count()
 
@@ -79,8 +82,8 @@ def close_run_bar(state: Descent) -> None:
     io_callback(bars.draw_end_of_run, None, state.nit, state.point.value)
 
 
-def batch_bar(count: int, total: int, draws_bar: Array) -> Callable[[Array, Array], None]:
-    """A pool's `report`, for a device that runs `count` of `total` starts. One `draws_bar`."""
+def batch_bar(count: int, total: int, draws_bar: Any) -> Report:
+    """The bar inside a program, for a device with `count` of `total` starts. One `draws_bar`."""
     chunk = max(count // 100, 1)
 
     def report(before: Array, done: Array) -> None:

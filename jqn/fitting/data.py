@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jqn.common.lapack import one_at_a_time
 from jqn.common.settings import is_traced
-from jqn.cpu.lapack import one_at_a_time
 from jqn.fitting.arrays import Masked, as_float, as_predictor, namespace, read_masked, refuse_dates
 from jqn.inputs.static import is_array
 

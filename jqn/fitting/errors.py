@@ -1,8 +1,6 @@
 """The error bars and the goodness of a finished fit."""
 
 import functools
-import math
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.numerics import divide, epsilon, in_any_lane, in_chunks, when
+from jqn.common.numerics import divide, epsilon, in_any_lane, when
 from jqn.common.settings import is_traced
 from jqn.derivatives.regression import ErrorModel, Errors, errors_at, scaled_by_variance
 from jqn.derivatives.tangents import is_live, tangent_along
 from jqn.execution.cache import call_compiled
+from jqn.execution.spread import Spread, map_rows, natively
 from jqn.fitting.data import Data
 from jqn.results.fit import Statistics
 from jqn.results.result import Result
@@ -26,6 +25,7 @@ class Estimator(NamedTuple):
     model: ErrorModel
     batched: tuple[bool, ...]  # for each of the objective's params
     from_solver: bool  # whether LM's last Jacobian gives them
+    spread: Spread
 
 
 class _Inputs(NamedTuple):
@@ -45,16 +45,11 @@ def assess(
     bounds: Any,
     f_scale: Any,
     result: Result,
-    call: Callable[..., Any] = operator.call,
 ) -> tuple[Array, Statistics]:
-    """The covariance and the statistics. `result.aux` has the residuals, `y − model`.
-
-    `call(jitted, *inputs)` runs each program, or only compiles it.
-    """
+    """The covariance and the statistics. `result.aux` has the residuals, `y − model`."""
     model = estimator.model
     unscaled = result.hess_inv if estimator.from_solver else None
-    cov, statistics, used, in_range = call(
-        _summarise,
+    cov, statistics, used, in_range = _summarise(
         (result.x, result.fun, result.aux, unscaled),
         (data.y, data.sigma, data.omitted, bounds),
         residual_count=model.objective.residual_count,
@@ -64,7 +59,7 @@ def assess(
     known = Errors(cov, statistics.stderr, statistics.chisqr)
     if not is_traced(statistics.chisqr):
         if unscaled is None or not in_range:
-            known = call_compiled(_measure, estimator, inputs, call=call)
+            known = call_compiled(_measure, estimator, inputs)
     else:
         constant = lax.stop_gradient(inputs)
         if unscaled is None:
@@ -178,20 +173,17 @@ def _measure(estimator: Estimator, inputs: _Inputs) -> Errors:
     def of_one(params: list[Array], x: Array, used: Any, fixed: Any) -> Errors:
         return errors_at(estimator.model, objective.layout.join([x]), params, f_scale, used, fixed)
 
-    return over_rows(of_one, params, estimator.batched, x, used, fixed)
+    return over_rows(of_one, params, estimator.batched, estimator.spread, x, used, fixed)
 
 
-def over_rows(of_one: Callable[..., Any], params: list[Array], batched: Any, *rest: Any) -> Any:
+def over_rows(
+    of_one: Callable[..., Any], params: list[Array], batched: Any, spread: Spread, *rest: Any
+) -> Any:
     """`of_one(params, *rest)` for each row of a batch, or for a lone fit. `rest[0]` is x."""
+    one = natively("what follows each fit", of_one, spread)
     if rest[0].ndim == 1:
-        return of_one(params, *rest)
-    own = {k: param for k, param in enumerate(params) if batched[k]}
-    entries = rest[0].size * max((math.prod(v.shape[1:]) for v in own.values()), default=0)
-
-    def with_own(own: dict[int, Array], *rest: Array) -> Any:
-        return of_one([own.get(k, param) for k, param in enumerate(params)], *rest)
-
-    return in_chunks(with_own, (own, *rest), len(rest[0]), entries)
+        return one(params, *rest)
+    return map_rows(one, (params, *rest), (list(batched), *[True] * len(rest)), spread.mesh)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

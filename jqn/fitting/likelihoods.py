@@ -11,7 +11,8 @@ from jax import Array
 
 from jqn.derivatives.curvature import covariance_of_likelihood
 from jqn.execution.cache import call_compiled
-from jqn.execution.run import Spread, solve
+from jqn.execution.run import solve
+from jqn.execution.spread import Spread
 from jqn.fitting.arrays import as_float, namespace, read_numbers
 from jqn.fitting.errors import over_rows
 from jqn.fitting.parameters import dtype_of_work, read_named_bounds
@@ -67,10 +68,10 @@ def fit_likelihood(
     lower, upper = box or (-np.inf, np.inf)
     fixed = jnp.broadcast_to(lower == upper, result.x.shape)
     cov = call_compiled(
-        _covariance, problem.objective, rows.params, problem.params, result.x, fixed
+        _covariance, problem.objective, rows.params, spread, problem.params, result.x, fixed
     )
     on_bound = ((result.x <= lower) | (result.x >= upper)) & ~fixed
-    profiles = level and profile(problem, rows, result, cov, chi_squared_threshold(level))
+    profiles = level and profile(problem, rows, spread, result, cov, chi_squared_threshold(level))
     return LikelihoodFit(cov, result, names, shapes, fixed, on_bound, profiles or None)
 
 
@@ -87,9 +88,14 @@ def _count_rows(args: Any, args_axes: Any) -> int | None:
 
 
 def _covariance(
-    objective: Objective, batched: tuple[bool, ...], params: list[Array], x: Array, fixed: Array
+    objective: Objective,
+    batched: tuple[bool, ...],
+    spread: Spread,
+    params: list[Array],
+    x: Array,
+    fixed: Array,
 ) -> Array:
     def of_one(params: list[Array], x: Array, fixed: Array) -> Array:
         return covariance_of_likelihood(objective, x, params, fixed)
 
-    return over_rows(of_one, params, batched, x, fixed)
+    return over_rows(of_one, params, batched, spread, x, fixed)

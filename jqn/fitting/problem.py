@@ -1,7 +1,6 @@
 """The arguments of `curve_fit` as a problem to solve, and its result as a `Fit`."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,8 +11,8 @@ import numpy as np
 
 from jqn.derivatives.regression import ErrorModel
 from jqn.execution.cache import call_compiled
-from jqn.execution.compiling import compile_only
-from jqn.execution.run import Spread, solve
+from jqn.execution.run import solve
+from jqn.execution.spread import Spread
 from jqn.fitting.arrays import Masked, namespace
 from jqn.fitting.data import Data, DataOptions, read_data, read_xdata, read_ydata, values_of
 from jqn.fitting.errors import Estimator, assess, assess_shared, without_singular_information
@@ -129,22 +128,19 @@ def fit_curve(
     )
     error_model = ErrorModel(objective, likelihood.loss, counts or bool(likelihood.absolute_sigma))
     if shared:
-        result, failed = solve_shared(problem, rows, shared, options)
+        result, failed = solve_shared(problem, rows, spread, shared, options)
         held = jnp.broadcast_to(bounds is not None and bounds.lower == bounds.upper, result.x.shape)
         unscaled = call_compiled(
-            shared_covariance, objective, batched, shared, params, result.x, held
+            shared_covariance, objective, batched, spread, shared, params, result.x, held
         )
         marks = np.isin(range(len(names)), shared)
         cov, statistics = call_compiled(
             assess_shared, unscaled, result, curve.data._replace(x=None), bounds, error_model, marks
         )
     else:
-        estimator = Estimator(error_model, batched, from_solver)
-        errors = functools.partial(
-            assess, estimator, params, curve.data, bounds, likelihood.f_scale
-        )
-        result = solve(problem, rows, spread, functools.partial(errors, call=compile_only))
-        cov, statistics = errors(result)
+        estimator = Estimator(error_model, batched, from_solver, spread)
+        result = solve(problem, rows, spread)
+        cov, statistics = assess(estimator, params, curve.data, bounds, likelihood.f_scale, result)
     profiles = None
     if level is not None:
         threshold: Any = chi_squared_threshold(level)
@@ -152,7 +148,7 @@ def fit_curve(
             threshold = f_test_threshold(
                 level, result.fun, statistics.dof, objective.residual_count or 0
             )
-        profiles = profile(problem, rows, result, cov, threshold)
+        profiles = profile(problem, rows, spread, result, cov, threshold)
     if counts and bounds is not None:
         means = curve.data.y - result.aux
         if shared:  # An empty bin in one row affects all.

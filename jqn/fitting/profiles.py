@@ -4,6 +4,7 @@ Each end is found by Newton's method on the square root of that rise, which is n
 profile's slope is the multiplier of the parameter that is held.
 """
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -15,8 +16,9 @@ from jax import Array, lax
 from jqn.common.linalg import row_of
 from jqn.common.numerics import FALSE, ZERO, dot, select
 from jqn.common.settings import is_traced
-from jqn.execution.cache import call_compiled
+from jqn.execution.cache import call_watched
 from jqn.execution.run import solve
+from jqn.execution.spread import Spread, map_rows, natively
 from jqn.inputs.mistakes import depth_of_caller
 from jqn.objective.problem import Batched, Problem
 from jqn.results.estimates import LOWER_MINIMUM, Profiles
@@ -61,9 +63,10 @@ def f_test_threshold(level: float, cost: Array, dof: Array, points: int) -> Arra
 
 
 def profile(
-    problem: Problem, rows: Batched, result: Result, cov: Array, threshold: Any
+    problem: Problem, rows: Batched, spread: Spread, result: Result, cov: Array, threshold: Any
 ) -> Profiles:
     """Both ends for each parameter, around the `result` of `problem`. No derivative passes."""
+    total = 2 * result.x.size if problem.options.progress else None
     solver = dict.fromkeys(("gtol", "xtol", "ftol", "hess_inv0"))
     problem = problem.with_solver(**solver, verify=True, history=0, keep_state=False)
     options = problem.options._replace(callback=None, progress=False, unroll=0)
@@ -72,9 +75,8 @@ def profile(
         x0=[], state=None, options=options, box=problem.box or Box(-far, far)
     )
     threshold = jnp.where(result.success, threshold, jnp.nan).astype(result.x.dtype)
-    found = call_compiled(
-        _profile, problem, rows, _Minimum(result.x, result.fun, result.jac, cov, threshold)
-    )
+    minimum = _Minimum(result.x, result.fun, result.jac, cov, threshold)
+    found = call_watched(_profile, problem, rows, spread, minimum, total=total, unit="ends")
     if not is_traced(found.undercut) and np.any(found.undercut):
         warnings.warn(LOWER_MINIMUM, RuntimeWarning, stacklevel=depth_of_caller())
     return found
@@ -101,22 +103,26 @@ class _Search(NamedTuple):
     rounds: Array
 
 
-def _profile(problem: Problem, rows: Batched, minimum: _Minimum) -> Profiles:
-    def of_one(params: list[Array], box: Box, minimum: _Minimum) -> Profiles:
+def _profile(
+    signals: Any, problem: Problem, rows: Batched, spread: Spread, minimum: _Minimum
+) -> Profiles:
+    def of_one(params: list[Array], box: Box, minimum: _Minimum, signals: Any) -> Profiles:
         n, one = minimum.x.size, problem._replace(params=params, box=box)
-        places, signs = (
-            np.tile(np.arange(n, dtype=np.int32), 2),
-            np.repeat(np.array([-1, 1], minimum.x.dtype), n),
-        )
-        ends, undercut = jax.vmap(lambda k, sign: _end(one, minimum, k, sign))(places, signs)
+        places = np.tile(np.arange(n, dtype=np.int32), 2)
+        signs = np.repeat(np.array([-1, 1], minimum.x.dtype), n)
+        end = functools.partial(_end, one, minimum, signals)
+        ends, undercut = jax.vmap(natively("the profiles", end, spread, signals))(places, signs)
         return Profiles(ends[:n], ends[n:], jnp.any(undercut))
 
-    axes = [0 if batched else None for batched in rows.params], 0 if rows.box else None, 0
-    inputs: Any = lax.stop_gradient((problem.params, problem.box, minimum))
-    return (jax.vmap(of_one, axes) if rows.x0 else of_one)(*inputs)
+    inputs: Any = lax.stop_gradient((problem.params, problem.box, minimum, signals))
+    if not rows.x0:
+        return of_one(*inputs)
+    return map_rows(of_one, inputs, (list(rows.params), rows.box, True, False), spread.mesh)
 
 
-def _end(problem: Problem, minimum: _Minimum, k: Array, sign: Array) -> tuple[Array, Array]:
+def _end(
+    problem: Problem, minimum: _Minimum, signals: Any, k: Array, sign: Array
+) -> tuple[Array, Array]:
     """One end for parameter `k`, and whether its profile fell below the minimum."""
     box: Any = problem.box
     x, threshold, held = minimum.x, minimum.threshold, lax.iota(np.int32, minimum.x.size) == k
@@ -145,9 +151,8 @@ def _end(problem: Problem, minimum: _Minimum, k: Array, sign: Array) -> tuple[Ar
             jnp.where(held, jnp.where(wanted, start, jnp.nan), box.lower),
             jnp.where(held, start, box.upper),
         )
-        run = solve(
-            problem._replace(x0=[start], box=pinned), Batched(params=(False,) * len(problem.params))
-        )
+        lone = Batched(params=(False,) * len(problem.params))
+        run = solve(problem._replace(x0=[start], box=pinned), lone, signals=signals)
         lost = jnp.where(run.success, 0, jnp.nan)
         return run.fun - minimum.value + lost, slope_at(run.x, run.jac) + lost
 

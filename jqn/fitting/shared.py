@@ -19,6 +19,7 @@ from jqn.common.numerics import dot
 from jqn.common.settings import is_traced
 from jqn.execution.cache import call_compiled
 from jqn.execution.run import solve
+from jqn.execution.spread import Spread
 from jqn.fitting.errors import over_rows
 from jqn.fitting.parameters import require_known
 from jqn.inputs.mistakes import depth_of_caller
@@ -53,7 +54,11 @@ class _Rows(NamedTuple):
 
 
 def solve_shared(
-    problem: Problem, rows: Batched, places: tuple[int, ...], options: dict[str, Any]
+    problem: Problem,
+    rows: Batched,
+    spread: Spread,
+    places: tuple[int, ...],
+    options: dict[str, Any],
 ) -> tuple[Result, Array]:
     """The result, whose `aux` is `y − model`, and which rows failed. One whose cost is not finite
     at the start is left out, so that it harms no other."""
@@ -69,14 +74,16 @@ def solve_shared(
         inner._replace(params=_without_derivative(inner.params)),
         rows._replace(box=True, state=False),
     )
-    finite = call_compiled(_is_finite_at_start, inner, rows)
+    finite = call_compiled(_is_finite_at_start, inner, rows, spread)
     common = np.array(places)
     start = jnp.mean(x0[:, common], axis=0, where=finite[:, None])
     limits = Box(jnp.max(box.lower[:, common], axis=0), jnp.min(box.upper[:, common], axis=0))
 
     def residuals(values: Array) -> tuple[Array, _Rows]:
         held = lax.stop_gradient(values)
-        found, columns, row_fits = call_compiled(_fit_rows, inner, rows, places, finite, held)
+        found, columns, row_fits = call_compiled(
+            _fit_rows, inner, rows, spread, places, finite, held
+        )
         # The value is `found`, and the Jacobian is `columns`.
         return found + jnp.sum((values - held)[None, :, None] * columns, axis=1), row_fits
 
@@ -111,12 +118,16 @@ def _without_derivative(params: list[Array]) -> list[Array]:
     return _refusing(params) if is_traced(*params) else params
 
 
-def _is_finite_at_start(problem: Problem, rows: Batched) -> Array:
+def _is_finite_at_start(problem: Problem, rows: Batched, spread: Spread) -> Array:
     assert problem.box is not None
     x0 = problem.box.project(problem.x0[0])
     return jnp.isfinite(
         over_rows(
-            lambda params, x: problem.objective.value(x, params), problem.params, rows.params, x0
+            lambda params, x: problem.objective.value(x, params),
+            problem.params,
+            rows.params,
+            spread,
+            x0,
         )
     )
 
@@ -147,7 +158,12 @@ def _eliminate(
 
 
 def _fit_rows(
-    problem: Problem, rows: Batched, places: tuple[int, ...], finite: Array, values: Array
+    problem: Problem,
+    rows: Batched,
+    spread: Spread,
+    places: tuple[int, ...],
+    finite: Array,
+    values: Array,
 ) -> tuple[Array, Array, _Rows]:
     """The residuals of the best fits with these shared `values`, and their slopes by those."""
     assert problem.box is not None
@@ -155,14 +171,14 @@ def _fit_rows(
         Box(*(side.at[:, np.array(places)].set(values) for side in problem.box)),
         problem.objective,
     )
-    runs = solve(problem._replace(box=box), rows)
+    runs = solve(problem._replace(box=box), rows, spread)
 
     def linearise(params: list[Array], x: Array, free: Array) -> tuple[Any, Array]:
         point: Any = objective(x, params, linearise=True)
         return point.residuals, _eliminate(point.columns, free, places, objective.value_eps)[0]
 
     free = (runs.x > box.lower) & (runs.x < box.upper)
-    residuals, columns = over_rows(linearise, problem.params, rows.params, runs.x, free)
+    residuals, columns = over_rows(linearise, problem.params, rows.params, spread, runs.x, free)
     status = jnp.where(finite, runs.status, np.int32(Status.NONFINITE_START))
     row_fits = _Rows(runs.x, runs.jac, runs.aux, status)
     return (
@@ -175,6 +191,7 @@ def _fit_rows(
 def shared_covariance(
     objective: Objective,
     batched: Any,
+    spread: Spread,
     places: tuple[int, ...],
     params: list[Array],
     x: Array,
@@ -188,7 +205,7 @@ def shared_covariance(
         point: Any = objective(x, params, linearise=True)
         return _eliminate(point.columns, own, places, objective.value_eps)
 
-    columns, coefficients, inverses, unknown = over_rows(eliminate, params, batched, x, own)
+    columns, coefficients, inverses, unknown = over_rows(eliminate, params, batched, spread, x, own)
     moves = ~jnp.any(fixed[:, common], axis=0)
     columns = jnp.where(finite[:, None, None] & moves[None, :, None], columns, 0)
     columns = jnp.swapaxes(columns, 0, 1).reshape(len(places), -1)

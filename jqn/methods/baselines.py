@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jqn.common.lapack import one_at_a_time
 from jqn.common.numerics import divide, dot, epsilon, norm
 from jqn.common.settings import require_count, settings
-from jqn.cpu.lapack import one_at_a_time
 from jqn.methods.base import MAX_DENSE_SIZE, Method, Site, require_dense_fits
 from jqn.searches import LineSearch, Wolfe
 

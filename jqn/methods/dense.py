@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.linalg import gram
 from jqn.common.numerics import divide, dot, select
 from jqn.common.settings import require_count, settings
 from jqn.methods.base import MAX_DENSE_SIZE, Method, Site, Step, require_dense_fits
@@ -109,7 +108,7 @@ class QuasiNewton(Method):
             return memory
         # With n conjugate steps as its rows, SᵀS is the inverse Hessian. It needs no rescaling.
         complete = jnp.all(jnp.any(steps != 0, axis=1))
-        return select(complete, DenseMemory(gram(steps.T), jnp.int32(MEASURED)), memory)
+        return select(complete, DenseMemory(dot(steps.T, steps), jnp.int32(MEASURED)), memory)
 
     def restart(self, memory: DenseMemory, diagonal: Array) -> DenseMemory:
         return DenseMemory(jnp.diag(diagonal), jnp.int32(0))

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.linalg import combine
 from jqn.common.numerics import divide, dot, epsilon, when
 from jqn.common.settings import require_count, settings
 from jqn.methods.base import Method, Site, Step
@@ -63,9 +62,9 @@ class LBFGS(Method):
 
     def direction(self, memory: LimitedMemory, site: Site) -> Array:
         coefficients = dot(memory.inverse, dot(memory.s, site.grad))
-        rest = memory.scale * memory.diagonal * (combine(coefficients, memory.y, 32) - site.grad)
+        rest = memory.scale * memory.diagonal * (_combine(coefficients, memory.y) - site.grad)
         coefficients = dot(memory.sy * coefficients + dot(memory.y, rest), memory.inverse)
-        return rest - combine(coefficients, memory.s, 32)
+        return rest - _combine(coefficients, memory.s)
 
     def learn(self, memory: LimitedMemory, step: Step) -> LimitedMemory:
         sy = dot(step.s, step.y)
@@ -96,3 +95,10 @@ class LBFGS(Method):
             scale=jnp.ones_like(memory.scale),
             given=jnp.array(False),
         )
+
+
+def _combine(coefficients: Array, rows: Array) -> Array:
+    """`coefficients @ rows`. XLA spreads a sum of long rows over the cores, but not a product."""
+    if len(rows) > 32 or rows.shape[1] < 2**12:
+        return dot(coefficients, rows)
+    return sum((coefficients[k] * rows[k] for k in range(1, len(rows))), coefficients[0] * rows[0])

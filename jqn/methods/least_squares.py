@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.linalg import combine, lengths_of, repeat, row_of
+from jqn.common.lapack import one_at_a_time
+from jqn.common.linalg import lengths_of, repeat, row_of
 from jqn.common.numerics import detach_unless, divide, dot, epsilon, when
-from jqn.cpu.lapack import one_at_a_time
 
 # Columns of unit length that differ by less than this many rounding units are one column.
 ROUNDING_UNITS = 32
-# Past this many columns, LAPACK's blocked factorisation beats a sweep over them in one kernel.
+# Past this many columns, LAPACK's blocked factorisation beats a sweep over them.
 MAX_GRAM_SCHMIDT = 40
 
 
@@ -30,7 +30,7 @@ def inverse_factor(columns: Array, units: Array, damping: Any, extra: Array | No
 
     def sweep(k: Array, W: Array) -> Array:
         row, places = row_of(W, k), lax.iota(jnp.int32, n)
-        overlaps = dot(W, units * dot(columns, combine(units * row, columns)) + damping * row)
+        overlaps = dot(W, units * dot(columns, dot(units * row, columns)) + damping * row)
         if extra is not None:
             more = dot(W, dot(extra, row))
             overlaps += jnp.where(row_of(more, k) > -0.99 * row_of(overlaps, k), more, 0)

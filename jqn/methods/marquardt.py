@@ -10,7 +10,6 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.linalg import combine
 from jqn.common.numerics import divide, dot, epsilon
 from jqn.common.settings import settings
 from jqn.methods.base import Method, Site, Step
@@ -52,15 +51,13 @@ class LevenbergMarquardt(Method):
         S = jnp.where(memory.use_S, shrink[:, None] * memory.S * shrink[None, :], 0)
         damping = jnp.maximum(memory.damping, 16 * epsilon(site.x) ** 2)
         W = inverse_factor(site.jacobian.T, units, damping, S)
-        step, acceleration = (
-            combine(dot(W, v), W) for v in (-units * site.grad, shrink * memory.bend)
-        )
+        step, acceleration = (dot(dot(W, v), W) for v in (-units * site.grad, shrink * memory.bend))
         return units * _with_geodesic_correction(step, divide(memory.last, shrink), acceleration)
 
     def learn(self, memory: MarquardtMemory, step: Step) -> MarquardtMemory:
         before, after = step.before, step.after
         scales = _scales(memory.scales, before.column_norms)
-        units, Js = divide(1, scales), combine(step.s, before.jacobian.T)
+        units, Js = divide(1, scales), dot(step.s, before.jacobian.T)
         shrink, s, y = memory.scales * units, scales * step.s, units * step.y
         Ss = shrink * dot(memory.S, shrink * s)
         z = units * (after.grad - dot(before.jacobian.T, after.residuals))
@@ -78,7 +75,7 @@ class LevenbergMarquardt(Method):
         # S must predict clearly better. With no margin, a run along a long valley can crawl.
         use_S = 2 * jnp.abs(change - augmented) < jnp.abs(change - gauss_newton)
         S = _secant_update(shrink[:, None] * memory.S * shrink[None, :], y, z, Ss, (sSs, sy, sz))
-        bend = units * dot(after.jacobian.T, combine(step.s, after.jacobian.T) - Js)
+        bend = units * dot(after.jacobian.T, dot(step.s, after.jacobian.T) - Js)
         return MarquardtMemory(scales, S, damping, use_S, s, bend)
 
 

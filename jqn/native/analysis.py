@@ -38,13 +38,12 @@ def needed_by(outputs: Iterable[Node]) -> list[Node]:
     return sorted(_reached(outputs, lambda node: node.inputs), key=lambda node: node.number)
 
 
-def mark_varying(nodes: list[Node]) -> None:
+def varying_among(nodes: list[Node]) -> set[Node]:
     readers = collections.defaultdict(list)
     for node in nodes:
         for source in node.inputs:
             readers[source].append(node)
-    for node in _reached((node for node in nodes if node.op == "row"), readers.__getitem__):
-        node.varying = True
+    return _reached((node for node in nodes if node.op == "row"), readers.__getitem__)
 
 
 def _reached(first: Iterable[Node], neighbours: Callable[[Node], Iterable[Node]]) -> set[Node]:

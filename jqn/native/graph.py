@@ -39,6 +39,7 @@ class Block:
 
     depth: int
     repeats: bool
+    trips: int = 1  # how often it runs, as far as that is known
     is_open: bool = True
 
 
@@ -220,18 +221,18 @@ class Graph:
         return self.node("reduce", factors, (operation,), shape, terms.dtype)
 
     @contextlib.contextmanager
-    def block(self, repeats: bool) -> Iterator[Block]:
-        self.blocks.append(Block(len(self.blocks), repeats))
+    def block(self, repeats: bool, trips: int = 1) -> Iterator[Block]:
+        self.blocks.append(Block(len(self.blocks), repeats, trips * self.blocks[-1].trips))
         yield self.blocks[-1]
         self.blocks.pop().is_open = False
 
-    def loop(self, body: Callable[[Any], Any], first: Any, is_bounded: bool) -> Any:
+    def loop(self, body: Callable[[Any], Any], first: Any, trips: int | None = None) -> Any:
         """Apply `body` to a pytree of nodes, for as long as its first leaf is true."""
         firsts, tree = jax.tree.flatten(first)
-        with self.block(repeats=True) as block:
+        with self.block(repeats=True, trips=trips or 1) as block:
             carries = [Node(self, "carry", (), (), v.shape, v.dtype) for v in firsts]
             nexts = jax.tree.leaves(body(jax.tree.unflatten(tree, carries)))
-        loop, found = Control(self.blocks[-1], [block], carries=carries, is_bounded=is_bounded), []
+        loop, found = Control(self.blocks[-1], [block], carries=carries, is_bounded=bool(trips)), []
         for carry, start, after in zip(carries, firsts, nexts, strict=True):
             carry.inputs, carry.control = (start, after, carries[0]), loop
             found.append(
@@ -250,7 +251,9 @@ class Graph:
             _, k, rest = carried
             return k + 1 < count, k + 1, body(k, rest)
 
-        return self.loop(step, (self.constant(True, BOOL), self.constant(0, INDEX), first), True)[2]
+        return self.loop(step, (self.constant(True, BOOL), self.constant(0, INDEX), first), count)[
+            2
+        ]
 
     def branch(self, conditions: Sequence[Node], sides: Sequence[Callable[[], Any]]) -> Any:
         """The pytree of the side whose condition holds. Exactly one must."""

@@ -1,18 +1,20 @@
 """The machine code for the runs of a program, and the call of it from JAX."""
 
-import collections
+import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jqn.common.linalg import row_of
 from jqn.native import analysis
 from jqn.native.affine import variable
 from jqn.native.blocks import Writer
+from jqn.native.choice import choose_vectors
 from jqn.native.entries import Entries
 from jqn.native.graph import Graph, Node
 from jqn.native.handler import register
@@ -22,6 +24,7 @@ from jqn.native.llvm.flow import Variable, counting, do_while, only_if
 from jqn.native.llvm.machine import vector_bytes
 from jqn.native.llvm.memory import ALIGNMENT, Buffer, Scratch, layout
 from jqn.native.llvm.values import Value, impure, lane_numbers
+from jqn.native.operators import Unsupported
 from jqn.native.rules import translate
 from jqn.native.rules.boundary import from_outside, to_outside
 from jqn.native.schedule import Scheduler
@@ -35,19 +38,32 @@ BatchAxes = Sequence[tuple[int, ...]]
 
 
 class Signals:
-    """Memory through which Python follows running code, and stops it. The code gets its address as
-    data. Results are meaningless after a stop."""
+    """Memory through which Python follows a running program, and stops it. Results are meaningless
+    after a stop. The program gets the `array`: the word that says to stop, and its own address."""
 
     def __init__(self) -> None:
-        self._words = np.zeros(32, np.int64)  # two that are far apart, on cache lines of their own
-        self.address = np.array([self._words.ctypes.data], np.uint64).view(np.uint32)
+        room = np.zeros(32, np.int64)
+        # A CPU takes an aligned array without a copy, so that XLA's programs see a stop too.
+        self._words = room[-room.ctypes.data % ALIGNMENT // 8 :]
+        self._words[1] = self._words.ctypes.data
+        self.array = self.address = self._words[:2].view(np.int32)
 
     def stop(self) -> None:
-        self._words[0] = 1
+        self._words[0] = -1
+
+    @property
+    def stopped(self) -> bool:
+        return bool(self._words[0])
 
     @property
     def runs_done(self) -> int:
+        """Native code counts them, on a cache line of their own."""
         return int(self._words[16])
+
+    @staticmethod
+    def says_stop(array: Array, count: Array) -> Array:
+        """For XLA. An index that changes with `count` keeps this read inside its loop."""
+        return row_of(array, count & 1) != 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +79,7 @@ class Kernel:
     def __call__(
         self, arrays: Sequence[Array], batch: tuple[int, ...], workers: int, signals: Any = None
     ) -> list[Array]:
-        """The outputs, each with the axes of the `batch` in front. `signals` is an `address`."""
+        """The outputs, each with the axes of the `batch` in front. `signals` is their `array`."""
         count = math.prod(batch)
         vectors = -(-count // self.lanes)
         workers = max(min(workers, vectors), 1)
@@ -72,12 +88,21 @@ class Kernel:
         types = [jax.ShapeDtypeStruct((*batch, *v.shape), v.dtype) for v in self.output_types]
         # XLA lends the scratch memory, since its threads have small stacks.
         types.append(jax.ShapeDtypeStruct((workers * self.scratch_bytes + ALIGNMENT,), np.uint8))
-        signals = np.zeros(2, np.uint32) if signals is None else signals
+        signals = np.zeros(4, np.int32) if signals is None else signals
         call = jax.ffi.ffi_call(self.name, types)
         return list(call(header, signals, *arrays, *self.closed_over)[:-1])
 
 
-def compile_runs(program: Any, axes: BatchAxes, rank: int, most_lanes: float = math.inf) -> Kernel:
+@contextlib.contextmanager
+def _within_the_stack() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise Unsupported("it is nested too deeply") from None
+
+
+@_within_the_stack()
+def compile_runs(program: Any, axes: BatchAxes, rank: int, in_turn: bool | None = None) -> Kernel:
     """For a batch of `rank` axes. It raises `Unsupported` for a program that XLA must take."""
     graph = Graph(len(axes))
     with graph.block(repeats=True) as run:
@@ -87,9 +112,9 @@ def compile_runs(program: Any, axes: BatchAxes, rank: int, most_lanes: float = m
         ]
         outputs = list(map(to_outside, translate(graph, program, inputs)))
     nodes = analysis.needed_by(outputs)
-    vectors = _choose_vectors(nodes, rank, most_lanes)
-    if not vectors.in_turn:
-        analysis.mark_varying(nodes)
+    vectors = choose_vectors(nodes, rank > 0, in_turn)
+    for node in () if vectors.in_turn else analysis.varying_among(nodes):
+        node.varying = True
     scheduler = Scheduler(analysis.mark_stored(nodes, outputs, vectors), vectors)
     scheduler.schedule(run, outputs)
     scheduler.schedule(graph.blocks[0], scheduler.captured[run])
@@ -106,14 +131,8 @@ def compile_runs(program: Any, axes: BatchAxes, rank: int, most_lanes: float = m
     )
 
 
-def _choose_vectors(nodes: list[Node], rank: int, most_lanes: float) -> analysis.Vectors:
-    sizes = collections.Counter(node.dtype.itemsize for node in nodes if node.dtype.kind == "f")
-    width = vector_bytes() // (8 if 4 * sizes[8] > sizes[4] else 4)
-    return analysis.Vectors(width, not rank or most_lanes < width)
-
-
 class _Work:
-    """The text of `@work`. Its buffers are the header, the signals' address, the inputs, the
+    """The text of `@work`. Its buffers are the header, the signals, the inputs, the
     outputs and the scratch memory."""
 
     def __init__(self, scheduler: Scheduler, axes: BatchAxes, rank: int, outputs: int) -> None:
@@ -201,7 +220,8 @@ define internal void @work(ptr %buffers, ptr %next, i32 %thread) noinline #0 {{
 store i64 0, ptr %unwatched
 %signals.at = getelementptr ptr, ptr %buffers, i64 1
 %signals.buffer = load ptr, ptr %signals.at
-%signals = load ptr, ptr %signals.buffer, align 4
+%signals.address = getelementptr i64, ptr %signals.buffer, i64 1
+%signals = load ptr, ptr %signals.address, align 4
 %watched = icmp ne ptr %signals, null
 %stop = select i1 %watched, ptr %signals, ptr %unwatched
 %done = getelementptr i64, ptr %stop, i64 16

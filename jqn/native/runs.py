@@ -1,7 +1,6 @@
 """Many runs of one function as a JAX primitive, which chooses a back end only when it is lowered.
 
-By then the platform is known, and so is every `vmap` around the runs. No derivative passes through
-the primitive.
+By then the platform is known, and so is every `vmap` around the runs.
 """
 
 import dataclasses
@@ -9,7 +8,7 @@ import functools
 import logging
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn.common.linalg import row_of
+from jqn.common.numerics import zeros_of
+from jqn.common.programs import equations
 from jqn.common.unstable import (
     ShapedArray,
     Zero,
@@ -42,7 +43,7 @@ class Grid(NamedTuple):
     axes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, count: Any, batched: tuple[bool, ...]) -> "Grid":
+    def of(cls, count: Any, batched: Sequence[bool]) -> "Grid":
         """For `count` runs, or a lone one. Each array has a row for every run, or is shared."""
         return cls(() if count is None else (count,), tuple((0,) if v else () for v in batched))
 
@@ -57,7 +58,17 @@ class Grid(NamedTuple):
         pairs = zip(arrays, self.axes, strict=True)
         return [jax.ShapeDtypeStruct(a.shape[len(axes) :], a.dtype) for a, axes in pairs]
 
-    def take(self, arrays: list[Array], run: Array) -> dict[int, Array]:
+    def unflatten(self, rows: list[Array]) -> list[Array]:
+        return [v.reshape(*self.shape, *v.shape[1:]) for v in rows]
+
+    def take(self, arrays: list[Array], run: Array) -> list[Array]:
+        """The arrays of run number `run`."""
+        return self.merge(arrays, self.own_rows(arrays, run))
+
+    def merge(self, arrays: list[Array], own: dict[int, Array]) -> list[Array]:
+        return [own.get(k, array) for k, array in enumerate(arrays)]
+
+    def own_rows(self, arrays: list[Array], run: Array) -> dict[int, Array]:
         """The rows of run number `run`, under the places of their arrays."""
         places = [run]
         for size in self.shape[:0:-1]:
@@ -103,57 +114,77 @@ class Runs:
     name: str  # for the log
     one: Callable[[list[Array]], list[Array]]
     types: list[Any]
-    # `by_xla(target, grid, arrays, kept)` gives the outputs with those numbers, for all runs.
+    # `by_xla(runs, target, grid, arrays, kept, signals)` gives the outputs with those numbers.
     by_xla: Callable[..., list[Array]]
-    workers: int = 1
-    most_lanes: float = math.inf  # on all threads together
-    calls_back: bool = False  # whether a run calls Python
-    _kernels: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    workers: Any = 1
+    lanes: int | None = None  # the most, on all threads together
+    # Effects and collectives must stay in sight of JAX, so such runs go to XLA at once.
+    has_effects: bool = False
+    is_serial: bool = False  # whether two threads must never carry out runs at once
+    # `check(target, count, types)` may refuse runs that keep outputs of these types.
+    check: Callable[..., None] = lambda *_: None
+    _kernels: dict[Any, Kernel | str] = dataclasses.field(default_factory=dict)
 
-    def __call__(self, grid: Grid, arrays: list[Array]) -> list[Array]:
-        return _runs_p.bind(*arrays, runs=self, grid=grid, kept=tuple(range(len(self.types))))
+    replace = dataclasses.replace
 
-    def kernel(self, target: Target, grid: Grid, arrays: Any, kept: Any = None) -> Kernel | None:
-        """The native code, if there can be any. The log says which it is, and why."""
-        key = grid.axes, len(grid.shape), kept
-        if not target.obstacle and key not in self._kernels:
+    def __call__(
+        self, grid: Grid, arrays: list[Array], signals: Array | None = None
+    ) -> list[Array]:
+        params: Any = {"runs": self, "grid": grid, "kept": tuple(range(len(self.types)))}
+        operands = arrays if signals is None else [*arrays, signals]
+        if self.has_effects:
+            return _run(Target(jax.default_backend()), *operands, **params)
+        return _runs_p.bind(*operands, **params)
+
+    def obstacle(self, target: Target, grid: Grid, arrays: Any) -> str | None:
+        """Why XLA must take these runs."""
+        found = self.kernel(target, grid, arrays, tuple(range(len(self.types))))
+        return found if isinstance(found, str) else None
+
+    def kernel(self, target: Target, grid: Grid, arrays: Any, kept: Any) -> Kernel | str:
+        """The native code, or why there is none."""
+        if obstacle := "it has effects or names devices" if self.has_effects else target.obstacle:
+            return obstacle
+        rank = len(grid.shape)
+        if (key := (grid.axes, rank, kept)) not in self._kernels:
             try:
-                jaxpr = self.traced(grid, arrays, kept)
-                self._kernels[key] = compile_runs(
-                    jaxpr, grid.axes, len(grid.shape), self.most_lanes
-                )
+                program = self.traced(grid, arrays, kept)
+                if not rank and any(v.params["grid"].shape for v in _runs_within(program.jaxpr)):
+                    raise Unsupported("it holds a batch, which then gets every lane and core")
+                self._kernels[key] = compile_runs(program, grid.axes, rank)
             except Unsupported as error:
                 self._kernels[key] = str(error)
-        found = target.obstacle or self._kernels[key]
-        if isinstance(found, str):
-            _LOG.debug("XLA takes %s, since %s.", self.name, found)
-            return None
-        _LOG.debug(
-            "The native back end takes %s, with %d at a time on a thread.", self.name, found.lanes
-        )
-        return found
+        return self._kernels[key]
 
     def traced(self, grid: Grid, arrays: Any, kept: Any) -> Any:
         def some(arrays: list[Array]) -> list[Array]:
             found = self.one(arrays)
-            return found if kept is None else [found[k] for k in kept]
+            return [found[k] for k in kept]
 
         return jax.make_jaxpr(some)(grid.types_of_one(arrays))
 
-    def call(self, kernel: Kernel, grid: Grid, arrays: Any, signals: Any = None) -> list[Array]:
-        workers = int(
-            min(
-                self.workers,
-                self.most_lanes // kernel.lanes if self.most_lanes < math.inf else self.workers,
-            )
-        )
-        return kernel(arrays, grid.shape, workers, signals)
+
+def _runs_within(jaxpr: Any) -> list[Any]:
+    return [step for step in equations(jaxpr) if step.primitive is _runs_p]
 
 
-def _run(target: Target, *arrays: Array, runs: Runs, grid: Grid, kept: Any) -> list[Array]:
-    if kernel := runs.kernel(target, grid, arrays, kept):
-        return runs.call(kernel, grid, arrays)
-    return runs.by_xla(target, grid, list(arrays), kept)
+def _split(operands: Any, grid: Grid) -> tuple[list[Any], Any]:
+    """The arrays of the runs, and the signals that may follow them."""
+    return list(operands[: len(grid.axes)]), next(iter(operands[len(grid.axes) :]), None)
+
+
+def _run(target: Target, *operands: Array, runs: Runs, grid: Grid, kept: Any) -> list[Array]:
+    (arrays, signals), types = _split(operands, grid), [runs.types[k] for k in kept]
+    if 0 in grid.shape:
+        return zeros_of(types, grid.shape)
+    runs.check(target, grid.count, types)
+    kernel = runs.kernel(target, grid, arrays, kept)
+    if isinstance(kernel, str):
+        _LOG.debug("XLA takes %s, since %s.", runs.name, kernel)
+        return runs.by_xla(runs, target, grid, arrays, kept, signals)
+    _LOG.debug("The native back end takes %s, %d at a time on a thread.", runs.name, kernel.lanes)
+    workers = min(runs.workers, runs.lanes // kernel.lanes if runs.lanes else math.inf)
+    return kernel(arrays, grid.shape, workers, signals)
 
 
 def _lower(platform: str, ctx: Any, *values: Any, **params: Any) -> Any:
@@ -169,16 +200,27 @@ def _batch(arrays: Any, mapped: Any, *, grid: Grid, **params: Any) -> tuple[list
     """One more axis of the grid, in front."""
     size = next(a.shape[axis] for a, axis in zip(arrays, mapped, strict=True) if axis is not None)
     moved, axes = [], []
-    for array, axis, inner in zip(arrays, mapped, grid.axes, strict=True):
+    for array, axis, inner in zip(arrays, mapped, grid.axes, strict=False):
         moved.append(array if axis is None else jnp.moveaxis(array, axis, 0))
         axes.append((*(() if axis is None else (0,)), *(k + 1 for k in inner)))
-    found = _runs_p.bind(*moved, grid=Grid((size, *grid.shape), tuple(axes)), **params)
+    found = _runs_p.bind(
+        *moved, *arrays[len(moved) :], grid=Grid((size, *grid.shape), tuple(axes)), **params
+    )
     return found, [0] * len(found)
 
 
-def _jvp(arrays: Any, tangents: Any, **params: Any) -> tuple[list[Array], list[Any]]:
-    found = _runs_p.bind(*arrays, **params)
-    return found, [Zero(jax.typeof(leaf).to_tangent_aval()) for leaf in found]
+def _jvp(operands: Any, tangents: Any, *, runs: Runs, grid: Grid, kept: Any) -> Any:
+    """A derivative is left to XLA, along with the values."""
+    moving = {k: dot for k, dot in enumerate(tangents) if not isinstance(dot, Zero)}
+    if not moving:
+        found = _runs_p.bind(*operands, runs=runs, grid=grid, kept=kept)
+        return found, [Zero(jax.typeof(leaf).to_tangent_aval()) for leaf in found]
+
+    def by_xla(changed: dict[int, Array]) -> list[Array]:
+        arrays, signals = _split(grid.merge(operands, changed), grid)
+        return runs.by_xla(runs, Target(jax.default_backend()), grid, arrays, kept, signals)
+
+    return jax.jvp(by_xla, ({k: operands[k] for k in moving},), (moving,))
 
 
 def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
@@ -207,8 +249,9 @@ _runs_p: Any = define_primitive(
 
 
 @rule("jqn_runs", complex_too=True)
-def _within_a_run(graph: Graph, *arrays: Any, runs: Runs, grid: Grid, kept: Any) -> list[Any]:
+def _within_a_run(graph: Graph, *operands: Any, runs: Runs, grid: Grid, kept: Any) -> list[Any]:
     """Runs within a run go in turn."""
+    arrays, _ = _split(operands, grid)
     jaxpr, types = runs.traced(grid, arrays, kept), _types(runs=runs, grid=grid, kept=kept)
 
     def from_axis(axis: int, arrays: Any) -> list[Any]:

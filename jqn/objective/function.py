@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jqn.common.lapack import factorises, one_at_a_time
 from jqn.common.linalg import lengths_of
 from jqn.common.modes import (
     has_forward_mode,
@@ -19,7 +20,6 @@ from jqn.common.modes import (
 )
 from jqn.common.numerics import PyTree, dot
 from jqn.common.programs import Program, equations
-from jqn.cpu.lapack import factorises, one_at_a_time
 from jqn.inputs.constraints import ConstraintValues
 from jqn.inputs.options import Form
 from jqn.inputs.unknowns import Layout
@@ -205,7 +205,7 @@ class Objective:
         return jax.jit(self.__call__, static_argnums=2)
 
     def _unbatched_factors(self, evaluate: Callable[..., Any]) -> Callable[..., Any]:
-        """Batched factorisations can deadlock a CPU: see `cpu/lapack.py`."""
+        """Batched factorisations can deadlock a CPU: see `common/lapack.py`."""
         jaxpr = self.program.jaxpr
         return one_at_a_time(evaluate) if factorises(jaxpr) and not jaxpr.effects else evaluate
 

@@ -14,8 +14,8 @@ def draw_end_of_run(nit: Any, value: Any) -> None:
     _draw(1, f"ended after {nit} iterations, f = {value:.8g}", True)
 
 
-def draw_batch(done: Any, total: int) -> None:
-    _draw(done / total, f"{done}/{total} starts", done == total)
+def draw_batch(done: Any, total: int, unit: str = "starts") -> None:
+    _draw(done / total, f"{done}/{total} {unit}", done == total)
 
 
 def _draw(fraction: Any, text: str, last: Any) -> None:

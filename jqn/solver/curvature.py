@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.linalg import combine, sums, with_row
+from jqn.common.linalg import with_row
 from jqn.common.numerics import ZERO, divide, dot, epsilon, irregular, max_norm
 from jqn.solver.constants import MOST_COMPLETE, NOISE_ULPS
 
@@ -34,20 +34,13 @@ def coordinate_face(typical: Array, free: Array | None) -> Face:
         return Face(
             typical, typical.size, lambda k: jnp.where(places == k, typical, 0), lambda g: g
         )
-    rank = running_count(free)
+    rank = jnp.cumsum(free, dtype=np.int32)
     return Face(
         typical,
         rank[-1],
         lambda k: jnp.where((rank == k + 1) & free, typical, 0),
         lambda g: jnp.where(free, g, 0),
     )
-
-
-def running_count(marks: Array) -> Array:
-    """`cumsum`, which for a short vector compiles faster as one sum over a triangle."""
-    if marks.size > 32:
-        return jnp.cumsum(marks, dtype=np.int32)
-    return jnp.sum(jnp.tri(marks.size, dtype=bool) & marks[None, :], axis=1, dtype=np.int32)
 
 
 class Curvature(NamedTuple):
@@ -88,7 +81,7 @@ def next_direction(found: Curvature, face: Face, wanted: Any) -> Array:
         partial = _partial_seed(found, found.preconditioner, face.project(face.typical))
         holds_all = len(found.steps) == seed.size
         seed = jnp.where(wanted == face.dimension, seed, partial) if holds_all else partial
-    return at_typical_length(seed - combine(dot(found.changes, seed), found.steps), face.typical)
+    return at_typical_length(seed - dot(dot(found.changes, seed), found.steps), face.typical)
 
 
 def at_typical_length(s: Array, typical: Array) -> Array:
@@ -107,13 +100,13 @@ def add_direction(found: Curvature, face: Face, s: Array, y: Array, noise: Array
     # resolves in float32 a condition number that forming the Hessian would lose.
     overlaps, curved = dot(S, y), found.sy > 0
     excess = jnp.where(curved, overlaps, 0)
-    s, y = s - combine(excess, S), y - combine(excess, Y)
+    s, y = s - dot(excess, S), y - dot(excess, Y)
     slopes = s * found.residual
     eps = epsilon(y)
     errors = (
         2 * eps * jnp.abs(slopes) if found.grad_error is None else jnp.abs(s) * found.grad_error
     )
-    sy, slope, slope_error, size, uncancelled = sums(s * y, slopes, errors, *terms)
+    sy, slope, slope_error, size, uncancelled = map(jnp.sum, (s * y, slopes, errors, *terms))
     # Along a ridge of minima, the terms of sᵀy cancel to their rounding error. So do those of a
     # thin valley, but there f still rises visibly.
     sy = _beyond(NOISE_ULPS * eps * size + jnp.minimum(eps * uncancelled, noise), sy)

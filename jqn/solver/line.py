@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.linalg import sums
 from jqn.common.numerics import ZERO, divide, dot, epsilon, select
 from jqn.searches import LineSearch, Trial
 from jqn.solver.box import Box
@@ -41,8 +40,7 @@ def slopes(line: Line, origin: Point, point: Point, box: Box | None) -> tuple[Ar
         return dot(point.grad, line.direction), None
     moving = line.step <= box.breakpoints(origin.x, line.direction)
     trapezoids = (origin.grad + point.grad) * (point.x - origin.x) / 2
-    slope, change = sums(point.grad * jnp.where(moving, line.direction, 0), trapezoids)
-    return slope, change
+    return dot(point.grad, jnp.where(moving, line.direction, 0)), jnp.sum(trapezoids)
 
 
 def as_trial(state: Descent, value: Array, slope: Array, by_slopes: Array | None) -> Trial:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn.common.linalg import combine
 from jqn.common.numerics import dot, max_norm, select
 from jqn.methods.least_squares import inverse_gram
 from jqn.results.result import Result
@@ -112,7 +111,7 @@ def _subject(solver: Solver, state: Descent) -> Subject:
         box,
         lambda held: coordinate_face(typical, None if free is None else free & ~held),
         degenerate,
-        None if columns is None else lambda s: dot(columns, combine(s, columns)),
+        None if columns is None else lambda s: dot(columns, dot(s, columns)),
     )
 
 

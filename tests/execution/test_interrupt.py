@@ -5,92 +5,75 @@ import signal
 import subprocess
 import sys
 import time
-import types
 
-import jax.numpy as jnp
-import numpy as np
 import pytest
-from support import ROOT, assert_same, rosenbrock
+from support import ROOT
 
-import jqn
-from jqn.execution.driver import Driver
-from jqn.execution.host import NestProgram, SliceOutcome
-from jqn.execution.plan import Kernel, Plan
-from jqn.execution.pool import Grid
-
-# The second solve would take many minutes, and the third would wait for it if it went on.
+# The second solve would take hours, and the process could not end if it went on.
 PROGRAM = """
 import signal
-import jax.numpy as jnp
+import jax, jax.numpy as jnp, numpy as np
 import jqn
 
 def valleys(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
-def solve(maxiter):
-    x0 = jnp.zeros(300_000)
-    return jqn.minimize(valleys, x0, method="lbfgs", maxiter=maxiter, progress={progress})
+def sorting(x):
+    return valleys(x) + 0 * jnp.sort(x)[0]
+
+t = np.linspace(0, 1, 8)
+
+def slow_line(t, a, b, work, when=True):
+    a_, work = jax.lax.stop_gradient((a, work * when))
+    spin = jax.lax.while_loop(lambda c: c[0] < work, lambda c: (c[0] + 1, jnp.cos(c[1])), (0, a_))
+    return a + b * t + 0 * spin[1]
+
+def fit(work, far, **options):
+    # With `far`, only a profile meets slow evaluations: the fit stays at its exact start.
+    def model(x, a, b):
+        return slow_line(x[0], a, b, x[1, 0], not far or abs(a - 1) > 0.01)
+
+    y, x = np.tile(1 + t, (4000, 1)), np.stack([t, 0 * t + work])
+    return jqn.curve_fit(
+        model, x, y + (not far), [1, 1], sigma=0.1, absolute_sigma=True, batched=True, **options
+    )
+
+def solve(k):
+    return {call}
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-solve(2).x.block_until_ready()
+solve(2)
 try:
     print("begun", flush=True)
-    solve(30_000).x.block_until_ready()
+    jax.block_until_ready(solve(10**6))
 except KeyboardInterrupt:
-    print("then", solve(2).nit, flush=True)
+    print("then", np.shape(solve(2).x)[-1], flush=True)
 """
+
+LONG = "jqn.minimize(valleys, jnp.zeros(300_000), method='lbfgs', maxiter=k"
+CALLS = {
+    "native": ("fit(k, False)", 2),
+    "in chunks": (
+        "jqn.minimize_batch(sorting, jnp.zeros((6000, 999)), method='lbfgs', maxiter=k)",
+        999,
+    ),
+    "a long lone run": (LONG + ")", 300_000),
+    "with a bar": (LONG + ", progress=True)", 300_000),
+    "intervals": ("fit(k, True, intervals=0.9)", 2),
+    "shared": ("fit(k, False, shared='b')", 2),
+}
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends SIGINT")
-@pytest.mark.parametrize("progress", [False, True])
-@pytest.mark.long
-def test_the_work_stops_and_the_next_call_runs(progress):
-    command = [sys.executable, "-c", PROGRAM.format(progress=progress)]
+@pytest.mark.parametrize(("call", "unknowns"), CALLS.values(), ids=CALLS)
+@pytest.mark.sampled(6)
+def test_the_work_stops_and_the_next_call_runs(call, unknowns):
+    command = [sys.executable, "-c", PROGRAM.format(call=call)]
     child = subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
     try:
         assert child.stdout.readline() == "begun\n"
         time.sleep(1)
         child.send_signal(signal.SIGINT)
-        assert child.communicate(timeout=60)[0] == "then 2\n"
+        assert child.communicate(timeout=60)[0] == f"then {unknowns}\n"
     finally:
         child.kill()
-
-
-@pytest.mark.parametrize(
-    "fun", [lambda x: rosenbrock(x) + jnp.sort(x)[0], rosenbrock], ids=["in a pool", "in turn"]
-)
-def test_runs_under_way_can_be_cut_anywhere(fun, monkeypatch):
-    """So an interrupted batch ends with its slice, and not with its runs."""
-    starts = np.random.default_rng(0).uniform(-2, 2, (20, 3))
-    whole = jqn.minimize_batch(fun, starts, maxiter=10**6)
-    slices, run_slice = [], NestProgram.run_slice
-
-    def one_pass(program, arrays, state, request):
-        slices.append(request)
-        return run_slice(program, arrays, state, request._replace(budget=1))
-
-    monkeypatch.setattr(NestProgram, "run_slice", one_pass)
-    assert_same(jqn.minimize_batch(fun, starts, maxiter=10**6), whole)
-    assert len(slices) > np.max(whole.nit) / 4
-
-
-def test_a_quick_call_does_not_make_the_next_one_deaf():
-    """Each call begins with a short slice, and a slow one shortens the next."""
-    requests, seconds_per_pass = [], [0.0]
-
-    def run_slice(arrays, state, request):
-        requests.append(request)
-        passes = min(request.budget, 100)
-        time.sleep(passes * seconds_per_pass[0])
-        return request, SliceOutcome(len(requests) % 4 == 0, request.budget - passes)
-
-    spec = types.SimpleNamespace(plan=Plan(Kernel.NONE, 1), grid=Grid.of(None, ()), capacity=1)
-    driver = Driver(types.SimpleNamespace(spec=spec, run_slice=run_slice, results=lambda *_: 0))
-    seconds_per_pass[0] = 1e-4
-    driver([], progress=False)
-    seconds_per_pass[0] = 1e-2
-    driver([], progress=False)
-    budgets = [request.budget for request in requests]
-    assert budgets[0] == 1
-    assert 1 < budgets[4] <= 101
-    assert max(budgets[5:]) <= 11

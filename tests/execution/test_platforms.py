@@ -12,8 +12,6 @@ from support import METHODS, rosenbrock
 import jqn
 from jqn.derivatives.hessian import MAX_DIRECT_SIZE
 
-TAG = "xla_cpu_small_call"
-
 
 def assert_fit_for_accelerators(fun, *inputs):
     for platform in ("cuda", "tpu"):
@@ -21,7 +19,7 @@ def assert_fit_for_accelerators(fun, *inputs):
         # Source locations name test functions, and are no part of the program.
         text = "\n".join(line for line in text.splitlines() if not line.startswith("#loc"))
         assert "callback" not in text
-        assert TAG not in text
+        assert "custom_call @jqn" not in text
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
@@ -39,7 +37,11 @@ def test_each_method_lowers_for_cuda_and_tpu(method):
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lm"])
-def test_only_accelerators_are_asked_for_full_precision_in_a_matrix_times_a_vector(method):
+def test_only_accelerators_are_asked_for_full_precision_in_a_matrix_times_a_vector(
+    method, monkeypatch
+):
+    monkeypatch.setenv("JQN_NATIVE", "0")
+
     def solve(x0):
         return jqn.minimize(jqn.SumOfSquares(lambda x: x**2 - x[::-1]), x0, method=method).x
 

@@ -10,7 +10,6 @@ import pytest
 from support import bowl, close, forget_programs, new_process, rosenbrock
 
 import jqn
-from jqn.execution.run import solve
 
 
 def test_a_derivative_rule_that_closes_over_data():
@@ -71,11 +70,9 @@ def test_threads_share_one_compilation(compilations):
 
 
 @pytest.mark.parametrize(
-    ("call", "shape"),
-    [(jqn.minimize, 1), (jqn.minimize, 70), (jqn.minimize_batch, (9, 1))],
-    ids=["one call", "slices", "chunks"],
+    ("call", "shape"), [(jqn.minimize, 1), (jqn.minimize, 70), (jqn.minimize_batch, (9, 1))]
 )
-def test_a_tolerance_spares_the_check_until_a_run_stalls(call, shape, compilations):
+def test_a_run_that_stalls_short_of_its_tolerance_compiles_nothing(call, shape, compilations):
     def loss(x, kink):
         return jnp.sum(jnp.cosh(x - 0.3) + kink * abs(x - 0.3))
 
@@ -86,22 +83,8 @@ def test_a_tolerance_spares_the_check_until_a_run_stalls(call, shape, compilatio
     assert np.all(first.status == jqn.Status.GTOL)
     compilations.clear()
     assert np.all(solve(1.0).status > jqn.Status.GTOL)
-    assert len(compilations) == 1
-    close(solve(0.0).x, first.x, 1e-14)
-
-
-@pytest.mark.parametrize("loss", ["linear", "huber"])
-def test_error_bars_compile_beside_the_solve(loss, compilations, monkeypatch):
-    def then_clear(*inputs):
-        result = solve(*inputs)
-        compilations.clear()
-        return result
-
-    forget_programs()
-    monkeypatch.setattr("jqn.fitting.problem.solve", then_clear)
-    fit = jqn.curve_fit(lambda t, a: a * t, [1.0, 2, 3], [2.0, 4.1, 5.9], loss=loss)
     assert not compilations
-    close(fit.x, 27.9 / 14)
+    close(solve(0.0).x, first.x, 1e-14)
 
 
 def test_a_thread_that_outlives_the_main_one():
@@ -163,6 +146,7 @@ def test_a_run_that_stalls_before_its_tolerance_reports_each_step_once():
     assert [int(iterate.nit) for iterate in seen] == list(range(1, int(run.nit) + 1))
 
 
+@pytest.mark.usefixtures("either_path")
 def test_a_stall_on_any_thread_leaves_the_other_runs_as_they_were(capsys):
     def loss(x, kink):
         return jnp.cosh(x - 0.3) + kink * abs(x - 0.3)
@@ -176,7 +160,7 @@ def test_a_stall_on_any_thread_leaves_the_other_runs_as_they_were(capsys):
     assert counts[-1] == 400
 
 
-def test_a_sliced_run_under_strict_promotion():
+def test_a_run_under_strict_promotion():
     with jax.numpy_dtype_promotion("strict"):
         close(jqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(70)).x, 1, 1e-6)
 

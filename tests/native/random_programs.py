@@ -31,7 +31,7 @@ INDEX, TEST = ((), "int32"), ((), "bool")
 def kernel_for(function, types, axes, rank=1, in_turn=False):
     """`types` are those of one run's arguments."""
     program = jax.make_jaxpr(function)(*types)
-    return compile_runs(program, axes, rank, 1 if in_turn else math.inf)
+    return compile_runs(program, axes, rank, in_turn)
 
 
 def fold(x):

@@ -29,7 +29,7 @@ def draw_problem(seed):
     if rng.random() < 0.12:
         terms.append(len(ON_THE_LIST) + rng.randrange(len(OFF_THE_LIST)))
     wrappers = rng.sample(WRAPPERS, rng.choice([0, 0, 0, 1, 1, 1, 2]))
-    # Derivatives of a high order take long to compile, and test nothing new in the kernel.
+    # Derivatives of a high order take long to compile, and test nothing new in the back end.
     for name in [name for name in wrappers if name in ("grad", "jvp", "solve")][1:]:
         wrappers.remove(name)
     unknowns, options = "vector", {"method": "lm" if rng.random() < 0.13 else "bfgs"}

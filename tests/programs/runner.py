@@ -23,10 +23,10 @@ PROGRAMS_EACH = 40
 
 
 def check(seed):
-    """In the child: the program under JAX's default flags, against the portable path."""
+    """In the child: the program under JAX's default flags, against XLA alone."""
     program = draw(seed)
     jax.config.update("jax_enable_x64", program.x64)
-    os.environ["JQN_SINGLE_KERNEL"] = "1"
+    os.environ["JQN_NATIVE"] = "1"
     found = float(program())
     # `compat` stops at its gtol, and a solve around a solve at the inner one's noise.
     rough = program.dtype == "float32" or program.entry == "compat" or "solve" in program.wrappers
@@ -37,7 +37,7 @@ def check(seed):
 
 @functools.cache
 def _reference(seed):
-    os.environ["JQN_SINGLE_KERNEL"] = "0"
+    os.environ["JQN_NATIVE"] = "0"
     lowered = jax.jit(draw_problem(seed)).lower()
     # It need not be quick, only quick to compile. Not every XLA has both options.
     plain = {"xla_backend_optimization_level": 0}

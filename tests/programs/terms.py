@@ -1,6 +1,6 @@
 """Terms for generated objectives: each takes four numbers, and returns a smooth scalar.
 
-Those in `ON_THE_LIST` fit a single kernel, and between them use every operation that one takes.
+Those in `ON_THE_LIST` run natively, and between them use most kinds of operation.
 """
 
 import jax

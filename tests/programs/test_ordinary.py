@@ -36,9 +36,9 @@ def test_unused_inputs_abort_nothing():
     close(np.array(printed.split(), float), [1, 2, 2, 3, 1 / 8], 1e-5)
 
 
-@pytest.mark.parametrize("kernels", ["1", pytest.param("0", marks=pytest.mark.long)])
+@pytest.mark.parametrize("native", ["1", pytest.param("0", marks=pytest.mark.long)])
 @pytest.mark.long
-def test_factorisations_never_wait_for_each_other(kernels):
+def test_factorisations_never_wait_for_each_other(native):
     code = """
         t = np.linspace(0, 5, 20)
         mesh = jax.sharding.Mesh(jax.devices(), "starts")
@@ -63,7 +63,7 @@ def test_factorisations_never_wait_for_each_other(kernels):
         assert np.isclose(slope, (mean(1.001 * y) - mean(0.999 * y)) / 0.002, rtol=1e-3)
         assert jqn.minimize_batch(stacked, np.zeros(4)).success.all()
     """
-    settings = {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": "2", "JQN_SINGLE_KERNEL": kernels}
+    settings = {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": "2", "JQN_NATIVE": native}
     means = np.array(new_process(code, **settings).split(), float)
     close(means, np.full(10, means[0]), 1e-6)
 

@@ -1,40 +1,12 @@
-"""A JAX that has lost some of its less stable names."""
+"""What a later JAX may change."""
 
 import re
 
 import pytest
-from support import ROOT, new_process, python
-
-GONE = {
-    "names that are marked for removal": """
-        del jax.experimental.xla_metadata.set_xla_metadata, jax.extend.core.ClosedJaxpr
-        del jax.interpreters.batching.primitive_batchers
-    """,
-    "primitives and dead code": """
-        del jax.interpreters.batching.fancy_primitive_batchers
-        del jax.interpreters.partial_eval.dce_jaxpr, jax.extend.core.Literal
-    """,
-}
+from support import ROOT, new_process
 
 
-@pytest.mark.parametrize("gone", GONE.values(), ids=GONE)
-@pytest.mark.long
-def test_jqn_takes_the_portable_path(gone):
-    code = f"""if True:
-        import jax, jax.numpy as jnp, jax.experimental.xla_metadata, jax.extend.core
-        {gone}
-        import jqn
-
-        def solve(a):
-            I = jnp.eye(1)
-            return jqn.minimize(lambda x: jnp.linalg.solve(I, I * jnp.exp(x))[0, 0] - a * x, 0).x
-
-        print(f"{{jax.vmap(jax.grad(solve))(jnp.array([2.0]))[0]:.3f}}")
-    """
-    assert python("-c", code) == "0.500\n"
-
-
-def test_those_names_are_in_one_module():
+def test_its_less_stable_names_are_in_one_module():
     unstable = r"jax\.(core|extend|interpreters|experimental|custom_batching|custom_derivatives)"
     users = [
         path.name for path in ROOT.glob("jqn/**/*.py") if re.search(unstable, path.read_text())

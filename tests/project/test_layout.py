@@ -11,7 +11,7 @@ import jqn
 # Each may import itself and those before it.
 LAYERS = [
     "common",
-    "cpu",
+    "native",
     "results",
     "searches",
     "methods",

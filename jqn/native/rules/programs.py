@@ -158,7 +158,7 @@ def _while(
     def body(carried: Any) -> Any:
         return tested(translate(graph, body_jaxpr, [*operands[cond_nconsts:first], *carried[1]]))
 
-    return graph.loop(body, tested(operands[first:]), is_bounded=False)[1]
+    return graph.loop(body, tested(operands[first:]))[1]
 
 
 @rule("scan", complex_too=True)

@@ -40,7 +40,7 @@ def factorises(jaxpr: Jaxpr) -> bool:
 
 def one_at_a_time(fun: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`fun`, whose factorisations `vmap` will not batch if the default device is a CPU."""
-    if jax.default_backend() != "cpu" or _in_turn_p is None:
+    if jax.default_backend() != "cpu":
         return fun
 
     def call(*inputs: PyTree) -> PyTree:
