@@ -65,14 +65,14 @@ def sign(x: Value) -> Value:
     return (x > 0).where(1, below)
 
 
-def integer_pow(x: Value, y: int) -> Value:
-    if y < 0:
-        return 1 / integer_pow(x, -y)
+def integer_pow(x: Any, y: int) -> Any:
+    if y <= 0:
+        return 1 / integer_pow(x, -y) if y else x.like(1)
     squares = [x]
     while 2 ** len(squares) <= y:
         squares.append(squares[-1] * squares[-1])
     factors = (square for k, square in enumerate(squares) if y >> k & 1)
-    return functools.reduce(lambda a, b: a * b, factors, x.like(1))
+    return functools.reduce(lambda a, b: a * b, factors)
 
 
 def from_libm(name: str, x: Value) -> Value:

@@ -102,10 +102,16 @@ def power(x: Value, y: Value) -> Value:
     a, half = abs(x), (np.finfo(x.dtype).nmant + 1) // 2
     high, low = _long_log(a, half)
     y_high = leading(y, half)
-    found = exp(y_high * high, 0, (y - y_high) * high + y * low)
+    exponent, r = _reduced(y_high * high, (y - y_high) * high + y * low)
+    # In two factors, so that it overflows just where it should. The rounded y·log|x| cannot tell.
+    part = exponent.apply("lshr", exponent, 1)
+    found = (1 + _small_expm1(r)) * _power_of_2(part, x.dtype)
+    found *= _power_of_2(exponent - part, x.dtype)
     # Where either factor of y·log|x| is extreme, the power is 0, 1 or ∞.
     rough = y * _with_limits(a, high)
-    found = (abs(rough) < 1000).where(found, (rough < 0).where(0, rough + np.inf))
+    found = (abs(rough) < np.finfo(x.dtype).maxexp).where(
+        found, (rough < 0).where(0, rough + np.inf)
+    )
     found = (y.eq(0) | x.eq(1) | (x.eq(-1) & y.eq(y))).where(1, found)
     whole = y.apply("floor", y).eq(y)
     odd = whole & y.apply("floor", y * 0.5).ne(y * 0.5)

@@ -26,7 +26,7 @@ PRIMITIVES: Table = {
     **{name: _instruction(name) for name in _INSTRUCTIONS.split()},
     **_named(exponentials, "acosh asinh atanh cbrt cosh exp exp2 expm1 log log1p log2 logistic"),
     **_named(exponentials, "sinh tanh"),
-    **_named(trigonometry, "acos asin atan atan2 cos sin tan"),
+    **_named(trigonometry, "acos asin atan atan2 cos cospi sin sinpi tan"),
     **_named(special, "digamma erf erfc lgamma"),
     "div": arithmetic.divide,
     "is_finite": lambda x: abs(x) < np.inf,

@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial.chebyshev import cheb2poly, chebfit, chebpts1, chebval
 
 from jqn.native.llvm.values import Value
 
@@ -55,9 +55,12 @@ def _chebyshev_basis(low: float, high: float, count: int) -> list[np.ndarray]:
     return basis
 
 
-def interpolant(function: Callable[[Any], Any], degree: int) -> list[float]:
-    """The polynomial that meets `function` at Chebyshev's points in [−1, 1]."""
-    return Chebyshev.interpolate(function, degree).convert(kind=Polynomial).coef.tolist()
+def fitted(function: Callable[[Any], Any], degree: int) -> list[float]:
+    """The polynomial nearest to `function` in [−1, 1]. Many points average out its rounding errors,
+    and a second fit takes up those of the first."""
+    t = chebpts1(1000)
+    first = chebfit(t, function(t), degree)
+    return cheb2poly(first + chebfit(t, function(t) - chebval(t, first), degree)).tolist()
 
 
 def pieces(number: Fraction, bits: int, count: int) -> list[float]:

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jqn.native.llvm.arithmetic import from_libm
+from jqn.native.llvm.arithmetic import from_libm, integer_pow
 from jqn.native.llvm.exponentials import exp, log
 from jqn.native.llvm.flow import rarely
-from jqn.native.llvm.polynomials import horner, interpolant, leading, series
+from jqn.native.llvm.polynomials import fitted, horner, leading, series
 from jqn.native.llvm.trigonometry import tan
 from jqn.native.llvm.values import Value
 
@@ -43,7 +43,7 @@ def _scaled_erfc(size: int) -> list[float]:
         x = _MIDDLE * (1 + t) / (1 - t)
         return (1 + 2 * x) * erfcx(x)
 
-    return interpolant(scaled, 10 if size == 4 else 22)
+    return fitted(scaled, 11 if size == 4 else 23)
 
 
 def lgamma(x: Value) -> Value:
@@ -62,14 +62,14 @@ def digamma(x: Value) -> Value:
     r = 1 / z
     found = log(z) - r * (0.5 + r * _stirling(z, lambda n: 1 / n))
     found -= small.where(slope / product, 0)
-    return rarely(x <= 0, lambda: _is_whole(x).where(np.nan, found - _pi_cot_pi(x)), found)
+    return rarely(x < 0, lambda: _is_whole(x).where(np.nan, found - _pi_cot_pi(x)), found)
 
 
 def trigamma(x: Value) -> Value:
     small, z, factors = _raised((x < 0).where(1 - x, x))
     r = 1 / z
     found = r * (1 + r * (0.5 + r * _stirling(z, lambda n: 1)))
-    found += small.where(sum(1 / (factor * factor) for factor in factors), 0)
+    found += small.where(sum(integer_pow(1 / factor, 2) for factor in factors), 0)
 
     def reflected() -> Value:
         cot = _pi_cot_pi(x)

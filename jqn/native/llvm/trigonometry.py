@@ -30,6 +30,15 @@ def tan(x: Value) -> Value:
     return _or_libm("tan", x, x.eq(0).where(x, even.where(s, -c) / even.where(c, s)))
 
 
+def sinpi(x: Value) -> Value:
+    r = _within_a_turn(abs(x))
+    return sin(math.pi * r.min(1 - r).max(-1 - r)) * x.like(1).copysign(x)
+
+
+def cospi(x: Value) -> Value:
+    return sin(math.pi * (0.5 - abs(_within_a_turn(x))))
+
+
 def atan2(y: Value, x: Value) -> Value:
     steep = abs(y) > abs(x)
     small, large = steep.where(abs(x), abs(y)), steep.where(abs(y), abs(x))
@@ -38,12 +47,12 @@ def atan2(y: Value, x: Value) -> Value:
         small.eq(large).where(x.ne(0).where(x.like(1), 0), small),
         small.eq(large).where(1, large),
     )
-    scale = (large > 2).where(x.like(0.25), 1)  # so that their sum cannot overflow
+    # So that their sum cannot overflow, nor their difference underflow.
+    scale = (large > 2.0**60).where(x.like(0.25), 2.0**60)
+    small, large = scale * small, scale * large
     # Past tan(π/8) = 0.414, measure from the diagonal. From ½ on, the difference is exact.
     turned = small > 0.5 * large
-    t = turned.where(scale * (small - large), small) / turned.where(
-        scale * small + scale * large, large
-    )
+    t = turned.where(small - large, small) / turned.where(small + large, large)
     z = t * t
     angle = t + t * z * series(z, lambda k: (-1) ** (k + 1) / (2 * k + 3), 0, 0.25, 0.25)
     # The result is ±angle plus a number of eighths of a turn.
@@ -65,6 +74,11 @@ def asin(x: Value) -> Value:
 
 def acos(x: Value) -> Value:
     return atan2(((1 - x) * (1 + x)).sqrt(), x)
+
+
+def _within_a_turn(x: Value) -> Value:
+    """x less the nearest even number, which is exact."""
+    return x - 2 * x.apply("rint", x * 0.5)
 
 
 def _reduced(x: Value) -> tuple[Value, Value, Value]:

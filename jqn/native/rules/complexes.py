@@ -1,7 +1,6 @@
 """Complex arrays, as pairs of real nodes."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +8,12 @@ import jax
 import numpy as np
 
 from jqn.native.graph import Node, Shape
+from jqn.native.operators import Operators
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Complex:
+class Complex(Operators):
     real: Node
     imag: Node
 
@@ -25,21 +25,21 @@ class Complex:
     def dtype(self) -> np.dtype:
         return np.result_type(self.real.dtype, np.complex64)
 
-    def __mul__(self, other: "Complex") -> "Complex":
-        a, b, c, d = self.real, self.imag, other.real, other.imag
-        return Complex(a * c - b * d, a * d + b * c)
+    def like(self, x: Any) -> "Complex":
+        if not isinstance(x, Complex | Node):
+            x = self.real.graph.constant(x, self.real.dtype, self.shape)
+        return as_complex(x)
+
+    def apply(self, name: str, *operands: Any) -> Any:
+        return FORMULAS[name](*map(self.like, operands))
 
 
 def as_complex(x: Any) -> Complex:
     return x if isinstance(x, Complex) else Complex(x, x.graph.constant(0, x.dtype, x.shape))
 
 
-def _of(name: str, *operands: Node) -> Node:
+def _of(name: str, *operands: Any) -> Any:
     return operands[0].apply(name, *operands)
-
-
-def _one(z: Complex) -> Complex:
-    return as_complex(z.real.graph.constant(1, z.real.dtype, z.shape))
 
 
 def _where(condition: Node, a: Complex, b: Complex) -> Complex:
@@ -49,6 +49,14 @@ def _where(condition: Node, a: Complex, b: Complex) -> Complex:
 def _times(size: Node, factor: Node) -> Node:
     """0 for a factor of 0, even if the size has overflowed."""
     return factor.eq(0).where(factor, size * factor)
+
+
+def _scaled(z: Complex, factor: float) -> Complex:
+    return Complex(z.real * factor, z.imag * factor)
+
+
+def _below(z: Complex, w: Complex) -> Node:
+    return z.real.eq(w.real).where(z.imag < w.imag, z.real < w.real)
 
 
 def _sides(z: Complex) -> tuple[Node, Node]:
@@ -70,16 +78,9 @@ def divide(z: Complex, w: Complex) -> Complex:
     c, d = wide.where(w.real, w.imag), wide.where(w.imag, w.real)
     a, b = wide.where(z.real, z.imag), wide.where(z.imag, z.real)
     ratio = (d.eq(0) | abs(c).eq(np.inf)).where(0, d / c)
-    size = abs(c).eq(np.inf).where(c, c + d * ratio)
+    size = c * (1 + ratio * ratio)  # since d·ratio may underflow
     imag = (b - a * ratio) / size
     return Complex((a + b * ratio) / size, wide.where(imag, -imag))
-
-
-def integer_pow(z: Complex, y: int) -> Complex:
-    if y <= 0:
-        return divide(_one(z), integer_pow(z, -y)) if y else _one(z)
-    half = integer_pow(z, y // 2) if y > 1 else None
-    return z if half is None else functools.reduce(Complex.__mul__, [half, half, z][: 2 + y % 2])
 
 
 def exp(z: Complex) -> Complex:
@@ -104,22 +105,23 @@ def log1p(z: Complex) -> Complex:
     return Complex((abs(a).max(abs(b)) < 0.5).where(near, far.real), far.imag)
 
 
-def sqrt(z: Complex) -> Complex:
+def _root(z: Complex) -> Complex:
+    """On the negative axis, the sign of a zero picks the side."""
     large = (0.5 * modulus(z) + 0.5 * abs(z.real)).sqrt()
     small = large.eq(0).where(large, 0.5 * abs(z.imag) / large)
     right = z.real >= 0
     return Complex(right.where(large, small), right.where(small, large).copysign(z.imag))
 
 
+def _above_the_cut(z: Complex) -> Complex:
+    """XLA's sqrt, asin and their kin take −0 for 0, unlike C's."""
+    return Complex(z.real, z.imag.eq(0).where(0, z.imag))
+
+
 def power(z: Complex, w: Any) -> Complex:
-    w = as_complex(w if isinstance(w, Complex) else w.astype(z.real.dtype))
-    z, w = (
-        Complex(*(v.broadcast(np.broadcast_shapes(z.shape, w.shape)) for v in (u.real, u.imag)))
-        for u in (z, w)
-    )
-    vanishes = z.real.eq(0) & z.imag.eq(0) & (w.real > 0)
-    found = _where(vanishes, z, exp(w * log(z)))
-    return _where(w.real.eq(0) & w.imag.eq(0), _one(z), found)
+    w = w if isinstance(w, Complex) else as_complex(w.astype(z.real.dtype))
+    found = _where(z.eq(0) & (w.real > 0) & w.imag.eq(0), z, exp(w * log(z)))
+    return _where(w.eq(0), found.like(1), found)
 
 
 def cosh(z: Complex) -> Complex:
@@ -139,6 +141,27 @@ def tanh(z: Complex) -> Complex:
     return Complex(t * (1 + u * u) / size, u * c * c / size)
 
 
+def _arcs(z: Complex) -> tuple[Complex, Complex]:
+    """asin z and acos z, by Kahan's (1987) formulas."""
+    z = _above_the_cut(z)
+    a, b = _root(Complex(1 - z.real, -z.imag)), _root(Complex(1 + z.real, z.imag))
+    imag = _of("asinh", a.real * b.imag - a.imag * b.real)
+    sine = Complex(_of("atan2", z.real, (a * b).real), imag)
+    return sine, Complex(2 * _of("atan2", a.real, b.real), -imag)
+
+
+def acosh(z: Complex) -> Complex:
+    angle = _arcs(z)[1]
+    return Complex(abs(angle.imag), (z.imag < 0).where(-angle.real, angle.real))
+
+
+def atanh(z: Complex) -> Complex:
+    a, b = abs(z.real), z.imag
+    size = modulus(Complex(1 - a, b))
+    real = _of("log1p", 4 * (a / size) / size).copysign(z.real)
+    return Complex(0.25 * real, 0.5 * _of("atan2", 2 * b, (1 - a) * (1 + a) - b * b))
+
+
 def _turned(function: Callable[[Complex], Complex]) -> Callable[[Complex], Complex]:
     """z ↦ −i·function(iz)."""
 
@@ -155,18 +178,30 @@ def _sign(z: Complex) -> Complex:
 
 
 FORMULAS: dict[str, Callable[..., Any]] = {
-    **{f.__name__: f for f in (cosh, exp, expm1, log, log1p, sinh, sqrt, tanh)},
+    **{f.__name__: f for f in (acosh, atanh, cosh, exp, expm1, log, log1p, sinh, tanh)},
     "abs": modulus,
+    "acos": lambda z: _arcs(z)[1],
     "add": lambda z, w: Complex(z.real + w.real, z.imag + w.imag),
+    "asin": lambda z: _arcs(z)[0],
+    "asinh": _turned(lambda z: _arcs(z)[0]),
+    "atan": _turned(atanh),
     "cos": lambda z: cosh(Complex(-z.imag, z.real)),
     "div": divide,
     "eq": lambda z, w: z.real.eq(w.real) & z.imag.eq(w.imag),
-    "mul": Complex.__mul__,
-    "ne": lambda z, w: z.real.ne(w.real) | z.imag.ne(w.imag),
+    "exp2": lambda z: exp(_scaled(z, np.log(2))),
+    "log2": lambda z: _scaled(log(z), 1 / np.log(2)),
+    "logistic": lambda z: 1 / (1 + exp(-z)),
+    "max": lambda z, w: _where(_below(w, z), z, w),
+    "min": lambda z, w: _where(_below(z, w), z, w),
+    "mul": lambda z, w: Complex(
+        z.real * w.real - z.imag * w.imag, z.real * w.imag + z.imag * w.real
+    ),
+    "ne": lambda z, w: ~z.eq(w),
     "neg": lambda z: Complex(-z.real, -z.imag),
-    "rsqrt": lambda z: divide(_one(z), sqrt(z)),
+    "rsqrt": lambda z: 1 / _root(z),
     "sign": _sign,
     "sin": _turned(sinh),
+    "sqrt": lambda z: _root(_above_the_cut(z)),
     "sub": lambda z, w: Complex(z.real - w.real, z.imag - w.imag),
     "tan": _turned(tanh),
 }

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from jax import lax
 
+from jqn.native.affine import axes
 from jqn.native.graph import Graph, Node
+from jqn.native.llvm.arithmetic import integer_pow
 from jqn.native.llvm.code import BOOL
 from jqn.native.llvm.pointwise import PRIMITIVES
 from jqn.native.operators import Unsupported
@@ -37,9 +39,22 @@ rule("complex")(
 rule("real", complex_too=True)(lambda _, z: z.real)
 rule("imag", complex_too=True)(lambda _, z: z.imag)
 rule("square", complex_too=True)(lambda _, x: x * x)
-rule("one_minus_square")(lambda _, x: (1 - x) * (1 + x))
+rule("one_minus_square", complex_too=True)(lambda _, x: (1 - x) * (1 + x))
 rule("fmuladd")(lambda _, a, b, c: a * b + c)
 rule("clamp")(lambda _, low, x, high: x.max(low).min(high))
+
+
+@rule("name", complex_too=True)
+def _named(_: Graph, x: Any, *, name: str) -> Any:
+    return x
+
+
+@rule("reduce_precision")
+def _reduce_precision(_: Graph, x: Node, *, exponent_bits: int, mantissa_bits: int) -> Node:
+    """`jax.checkpoint` leaves one that keeps every bit."""
+    if exponent_bits < np.finfo(x.dtype).nexp or mantissa_bits < np.finfo(x.dtype).nmant:
+        raise Unsupported("it rounds to fewer bits")
+    return x
 
 
 @rule("conj", complex_too=True)
@@ -52,15 +67,38 @@ def convert(_: Graph, x: Any, *, new_dtype: Any) -> Any:
     if np.dtype(new_dtype).kind == "c":
         z, real = as_complex(x), np.finfo(new_dtype).dtype
         return Complex(z.real.astype(real), z.imag.astype(real))
-    if isinstance(x, Complex):
-        return x.real.ne(0) | x.imag.ne(0) if new_dtype == BOOL else x.real.astype(new_dtype)
-    return x.astype(new_dtype)
+    return getattr(x, "real", x).astype(new_dtype)
+
+
+def _cast(x: Node, dtype: Any) -> Node:
+    return x.graph.pointwise("bitcast", x, params=(np.dtype(dtype),), dtype=np.dtype(dtype))
+
+
+def _in_total_order(comparison: str, graph: Graph, *pair: Node) -> Node:
+    """As `searchsorted` compares: −0 is below 0, and a NaN beyond the infinity of its sign."""
+    if pair[0].dtype.kind == "f":
+        bits = (_cast(v, f"i{v.dtype.itemsize}") for v in pair)
+        pair = tuple((v < 0).where(v ^ np.iinfo(v.dtype).max, v) for v in bits)
+    return graph.pointwise(comparison, *pair)
+
+
+for _name in ("eq", "le", "lt"):
+    rule(f"{_name}_to")(functools.partial(_in_total_order, _name))
 
 
 @rule("bitcast_convert_type")
 def _bitcast(graph: Graph, x: Node, *, new_dtype: Any) -> Node:
-    # If the sizes differ, so do the shapes, which `translate` refuses.
-    return graph.pointwise("bitcast", x, params=(np.dtype(new_dtype),), dtype=np.dtype(new_dtype))
+    """A last axis holds the parts of the wider type, the lowest first."""
+    old, new, rank = x.dtype.itemsize, np.dtype(new_dtype).itemsize, len(x.shape)
+    if old > new:
+        x = _cast(x, f"u{old}").view((*x.shape, old // new), axes(rank))
+        shifts = graph.iota(x.shape, rank, x.dtype) * (8 * new)
+        x = x.apply("shift_right_logical", x, shifts).astype(f"u{new}")
+    elif old < new:
+        x = _cast(x, f"u{old}").astype(f"u{new}")
+        shifts = graph.iota(x.shape, rank - 1, x.dtype) * (8 * old)
+        x = graph.reduce("or", rank - 1, x.apply("shift_left", x, shifts))
+    return _cast(x, new_dtype)
 
 
 @linear_rule("select_n")
@@ -80,14 +118,12 @@ def _round(graph: Graph, x: Node, *, rounding_method: Any) -> Node:
 @rule("integer_pow", complex_too=True)
 def _integer_pow(graph: Graph, x: Any, *, y: int) -> Any:
     if isinstance(x, Complex):
-        return complexes.integer_pow(x, y)
+        return integer_pow(x, y)
     return graph.pointwise("integer_pow", x, params=(y,))
 
 
 @rule("pow", complex_too=True)
 def _pow(graph: Graph, x: Any, y: Any) -> Any:
-    if x.dtype.kind not in "fc":
-        raise Unsupported("pow has an integer base")
     if isinstance(x, Complex):
         return complexes.power(x, y)
     return graph.pointwise("pow", x, y.astype(x.dtype))
@@ -95,12 +131,8 @@ def _pow(graph: Graph, x: Any, y: Any) -> Any:
 
 @rule("polynomial", complex_too=True)
 def _polynomial(graph: Graph, x: Any, *coefficients: Any, unroll: Any = None) -> Any:
-    found = functools.reduce(lambda v, c: _plain("add", graph, v * x, c), coefficients[::-1])
-    return found if len(coefficients) > 1 else _plain("add", graph, found, _zeros_like(graph, x))
-
-
-def _zeros_like(graph: Graph, x: Any) -> Any:
-    return convert(graph, graph.constant(0, BOOL, x.shape), new_dtype=x.dtype)
+    found = functools.reduce(lambda v, c: v * x + c, coefficients[::-1])
+    return found + convert(graph, graph.constant(0, BOOL, x.shape), new_dtype=x.dtype)
 
 
 @rule("polygamma")

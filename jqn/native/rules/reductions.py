@@ -1,8 +1,10 @@
 """Sums, products and extremes over axes, and products of matrices."""
 
 import functools
+import math
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -10,18 +12,21 @@ from jqn.native.affine import axes
 from jqn.native.graph import Graph, Node, Shape, identity_of
 from jqn.native.llvm.code import BOOL
 from jqn.native.operators import Unsupported
-from jqn.native.rules.complexes import Complex
+from jqn.native.rules.complexes import Complex, as_complex
 from jqn.native.rules.indexing import MOST_UNROLLED, row, with_row
 from jqn.native.rules.pointwise import convert
-from jqn.native.rules.shapes import replaced, transpose
+from jqn.native.rules.shapes import replaced, reshape, transpose
 from jqn.native.rules.table import linear_rule, rule
 
 
-def _reduce(operation: str, graph: Graph, x: Node, *, axes: Shape) -> Node:
+def _reduce(operation: str, graph: Graph, x: Any, *, axes: Shape) -> Any:
     kept = [axis for axis in range(len(x.shape)) if axis not in axes]
-    return graph.reduce(
-        operation, len(kept), transpose(graph, x, permutation=[*kept, *sorted(axes)])
-    )
+    terms = jax.tree.map(lambda v: transpose(graph, v, permutation=[*kept, *sorted(axes)]), x)
+    if not isinstance(x, Complex):
+        return graph.reduce(operation, len(kept), terms)
+    shape = *terms.shape[: len(kept)], math.prod(terms.shape[len(kept) :])
+    terms = jax.tree.map(lambda v: reshape(graph, v, new_sizes=shape), terms)
+    return _running(operation, graph, terms, len(kept), reverse=False)[0]
 
 
 def _place_of(extreme: str, graph: Graph, x: Node, *, axes: Shape, index_dtype: Any) -> Node:
@@ -38,29 +43,34 @@ def _index(x: Node) -> Any:
     return axes(len(x.shape))
 
 
-def _cumulative(operation: str, graph: Graph, x: Node, *, axis: int, reverse: bool) -> Node:
-    length = x.shape[axis]
+def _running(operation: str, graph: Graph, x: Any, axis: int, reverse: bool) -> tuple[Any, Any]:
+    """The total along an axis, and those on the way."""
+    length, dtype = x.shape[axis], getattr(x, "real", x).dtype
 
-    def step(k: Node, carried: tuple[Node, Node]) -> tuple[Node, Node]:
+    def step(k: Node, carried: Any) -> Any:
         k = length - 1 - k if reverse else k
-        total = graph.pointwise(operation, carried[0], row(x, k, axis))
-        return total, with_row(carried[1], k, total, axis)
+        total = x.apply(operation, carried[0], jax.tree.map(lambda v: row(v, k, axis), x))
+        return total, jax.tree.map(lambda v, new: with_row(v, k, new, axis), carried[1], total)
 
-    first = graph.constant(identity_of(operation, x.dtype), x.dtype, replaced(x.shape, axis))
-    return graph.repeat(
-        length, step, (first, graph.empty(x.shape, x.dtype)), length <= MOST_UNROLLED
-    )[1]
+    first = graph.constant(identity_of(operation, dtype), dtype, replaced(x.shape, axis))
+    blank = jax.tree.map(lambda v: graph.empty(v.shape, dtype), x)
+    start = as_complex(first) if isinstance(x, Complex) else first, blank
+    return graph.repeat(length, step, start, length <= MOST_UNROLLED)
+
+
+def _cumulative(operation: str, graph: Graph, x: Any, *, axis: int, reverse: bool) -> Any:
+    return _running(operation, graph, x, axis, reverse)[1]
 
 
 linear_rule("reduce_sum")(functools.partial(_reduce, "add"))
-rule("reduce_prod")(functools.partial(_reduce, "mul"))
 linear_rule("cumsum")(functools.partial(_cumulative, "add"))
-rule("cumprod")(functools.partial(_cumulative, "mul"))
-for _name in ("and", "max", "min", "or", "xor"):
+for _name in ("and", "or", "xor"):
     rule(f"reduce_{_name}")(functools.partial(_reduce, _name))
+for _name, _operation in {"max": "max", "min": "min", "prod": "mul"}.items():
+    rule(f"reduce_{_name}", complex_too=True)(functools.partial(_reduce, _operation))
+    rule(f"cum{_name}", complex_too=True)(functools.partial(_cumulative, _operation))
 for _name in ("max", "min"):
     rule(f"arg{_name}")(functools.partial(_place_of, _name))
-    rule(f"cum{_name}")(functools.partial(_cumulative, _name))
 
 
 @rule("dot_general", complex_too=True)
