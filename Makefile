@@ -15,7 +15,7 @@ SEEDS ?= 0 1000
 SWEEP ?= 0 1
 CUDA ?= cuda12
 
-.PHONY: demo test test-long test-all test-oldest test-native test-programs test-sweep lint docs pictures bench bench-gpu bench-launches clean
+.PHONY: demo test test-long test-all test-oldest test-gpu test-native test-programs test-sweep lint docs pictures bench bench-gpu bench-launches clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python -m examples.lennard_jones
@@ -31,6 +31,9 @@ test-all: $(VENV)/has-test
 
 test-oldest:
 	$(MAKE) test WITH="jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)"
+
+test-gpu: $(VENV)/has-test $(VENV)/has-$(CUDA)
+	$(BIN)/python -m pytest --device gpu $(ARGS)
 
 # The native back end's tests, with its code held to AVX2 and then to baseline x86-64.
 test-native: $(VENV)/has-test
@@ -59,7 +62,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 bench-gpu: $(VENV)/has-bench $(VENV)/has-$(CUDA)
-	$(BIN)/python -m benchmarks --device gpu --dtype float32 $(or $(ARGS),applications fits speed scale)
+	$(BIN)/python -m benchmarks gpu $(ARGS)
 
 # The plug-in must match JAX's version, and has an environment of its own: without a card, it
 # makes JAX warn.

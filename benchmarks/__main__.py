@@ -35,6 +35,7 @@ SUITES = (
     "programs",
     "portfolios",
     "sparse",
+    "gpu",
 )
 TARGETS = Path(__file__).parent / "problems" / "cutest_targets.csv"
 
@@ -42,10 +43,15 @@ TARGETS = Path(__file__).parent / "problems" / "cutest_targets.csv"
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)} (default: all)")
-    add("--device", choices=("cpu", "gpu"), default="cpu")
+    add(
+        "suites",
+        nargs="*",
+        metavar="suite",
+        help=f"any of {', '.join(SUITES)} (default: all but gpu)",
+    )
+    add("--device", choices=("cpu", "gpu"), help="by default cpu, or gpu for that suite")
     add("--devices", type=int, default=1, help="with more than 1, time mesh= on that many")
-    add("--dtype", choices=("float64", "float32"), default="float64")
+    add("--dtype", choices=("float64", "float32"), help="by default float64, or float32 for gpu")
     add("--quick", action="store_true", help="a few small problems, to check the set-up")
     add(
         "--data",
@@ -60,6 +66,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error(f"unknown suite {min(unknown)!r}; choose from {', '.join(SUITES)}")
     if options.devices < 1:
         parser.error("--devices must be 1 or more")
+    for_gpu = "gpu" in options.suites
+    options.device = options.device or ("gpu" if for_gpu else "cpu")
+    options.dtype = options.dtype or ("float32" if for_gpu else "float64")
     return options
 
 
@@ -92,17 +101,25 @@ def main(argv: Sequence[str] | None = None) -> None:
         os.environ.setdefault("PJRT_NPROC", "2")
     devices = find_devices(options.device, options.devices)
     run = Run(devices, options.dtype, options.quick, options.data, options.targets)
-    for name in options.suites or SUITES:
-        try:
-            with jax.default_device(devices[0]):
-                tables = importlib.import_module(f"benchmarks.suites.{name}").measure(run)
-        except (Unavailable, ModuleNotFoundError) as error:
-            advice = "" if isinstance(error, Unavailable) else '. Run pip install ".[bench]".'
-            if options.suites:
-                sys.exit(f"Cannot run {name}: {error}{advice}")
-            print(f"Skipping {name}: {error}{advice}", file=sys.stderr)
-        else:
-            print(save(name, run, tables, options.out))
+    with jax.default_device(devices[0]):
+        ran = [_run_suite(name, run, options.out) for name in options.suites or SUITES[:-1]]
+    if options.suites and not all(ran):
+        sys.exit(1)
+
+
+def _run_suite(name: str, run: Run, folder: Path) -> bool:
+    """Whether it gave any table. Each is saved at once, so that no later failure can lose it."""
+    tables, text = [], ""
+    try:
+        for table in importlib.import_module(f"benchmarks.suites.{name}").measure(run):
+            tables.append(table)
+            text = save(name, run, tables, folder)
+    except (Unavailable, ModuleNotFoundError) as error:
+        advice = "" if isinstance(error, Unavailable) else '. Run pip install ".[bench]".'
+        print(f"Skipping {'the rest of ' * bool(tables)}{name}: {error}{advice}", file=sys.stderr)
+    finally:
+        print(text, flush=True)
+    return bool(tables)
 
 
 if __name__ == "__main__":

@@ -12,11 +12,37 @@ os.environ["MPLBACKEND"] = "Agg"
 # float64 by default, so that any float32 run that widens by accident shows.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
-jax.config.update("jax_platforms", "cpu")
 # The suite's time goes to tracing and compiling.
 gc.set_threshold(100_000)
 
 NIST = Path(__file__).parents[2] / "shared" / "nist"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", choices=("cpu", "gpu"), help="run test_any_device.py there")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """With `--device`, most of the time goes to compiling, so several processes share the card."""
+    if config.option.device and config.option.numprocesses is None and not is_worker(config):
+        config.option.numprocesses, config.option.maxprocesses = "auto", 8
+
+
+def is_worker(config):
+    return hasattr(config, "workerinput")
+
+
+def pytest_configure(config):
+    """Child processes get the same platform."""
+    platforms = "cuda,cpu" if config.option.device == "gpu" else "cpu"
+    os.environ |= {"JAX_PLATFORMS": platforms, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    jax.config.update("jax_platforms", platforms)
+
+
+def pytest_ignore_collect(collection_path, config):
+    is_other = collection_path.suffix == ".py" and collection_path.name != "test_any_device.py"
+    return True if config.option.device and is_other else None
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -6,7 +6,6 @@ import sys
 import textwrap
 from pathlib import Path
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,6 +82,7 @@ def reference_huang(H, s, y, phi=1.0, theta=0.5):
 def new_process(code, **settings):
     """What `code` prints in a new interpreter, under JAX's default settings but for `settings`."""
     plain = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    plain["JAX_PLATFORMS"] = jax.config.jax_platforms
     header = "import jax, jax.numpy as jnp, numpy as np, jqn\n"
     return python("-c", header + textwrap.dedent(code), env=plain | settings)
 
@@ -114,4 +114,6 @@ TILTED_OPTIONS = {"has_aux": True, "history": 3, "gtol": 1e-5}
 
 
 def assert_same(a, b):
+    import chex  # Here, so that the tests for a GPU run without it.
+
     chex.assert_trees_all_close(a, b, rtol=1e-6, atol=1e-9)

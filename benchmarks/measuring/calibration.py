@@ -1,5 +1,6 @@
 """Equal accuracy: each solver runs at the loosest tolerance that solves enough of a batch."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -54,8 +55,12 @@ def gains_left(fun: Callable[[Array, Any], Array], data: Any) -> Callable[[Array
     def of_one(row: tuple[Array, Any]) -> tuple[Array, ...]:
         return *jax.value_and_grad(fun)(*row), jax.hessian(fun)(*row)
 
-    # In turn, since batched factorisations can wait on each other for ever.
-    derivatives = jax.jit(lambda *rows: jax.lax.map(of_one, rows))
+    @jax.jit
+    @jax.default_matmul_precision("highest")
+    def derivatives(*rows: Any) -> tuple[Array, ...]:
+        # On a CPU, batched factorisations can wait on each other for ever.
+        in_turn = functools.partial(jax.lax.map, of_one)
+        return jax.lax.platform_dependent(rows, cpu=in_turn, default=jax.vmap(of_one))
 
     def of_each(x: Array) -> np.ndarray:
         value, grad, hessian = (np.asarray(v, float) for v in derivatives(x, data))

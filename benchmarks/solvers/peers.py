@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import jax.scipy.optimize
 import numpy as np
 import optax
-import optimistix
 import scipy.optimize
 from jax import Array
 
@@ -19,17 +18,22 @@ PEER_MAXITER = 2000
 
 
 def optimistix_bfgs(fun: Objective, x0: Array, tol: Any, maxiter: int) -> Array:
+    import optimistix  # Here, so that the other peers run without it.
+
     solver: Any = optimistix.BFGS(rtol=tol, atol=tol)
     return optimistix.minimise(
         lambda x, _: fun(x), solver, x0, max_steps=maxiter, throw=False
     ).value
 
 
-def optimistix_least_squares(
-    kind: Any, residuals: Objective, x0: Array, tol: Any, maxiter: int
+def optimistix_lm(
+    residuals: Objective, x0: Array, tol: Any, maxiter: int, kind: str = "LevenbergMarquardt"
 ) -> Array:
+    import optimistix
+
+    solver = getattr(optimistix, kind)(rtol=tol, atol=tol)
     return optimistix.least_squares(
-        lambda x, _: residuals(x), kind(rtol=tol, atol=tol), x0, max_steps=maxiter, throw=False
+        lambda x, _: residuals(x), solver, x0, max_steps=maxiter, throw=False
     ).value
 
 

@@ -104,7 +104,9 @@ def _evaluations(app: Application) -> dict[str, Callable[[], Array]]:
 
         return jax.lax.scan(step, x, length=ROUNDS)[1]
 
-    ways = {"in turn": lambda *rows: jax.lax.map(lambda row: repeat(*row), rows)}
+    ways: dict[str, Callable[..., Array]] = {}
+    if _is_on_a_cpu(app):
+        ways["in turn"] = lambda *rows: jax.lax.map(lambda row: repeat(*row), rows)
     if not _may_hang(app.fun, app):
         ways["side by side"] = jax.vmap(repeat)
     return {k: functools.partial(jax.jit(way), app.starts, app.data) for k, way in ways.items()}
@@ -113,7 +115,11 @@ def _evaluations(app: Application) -> dict[str, Callable[[], Array]]:
 def _may_hang(fun: Any, app: Application) -> bool:
     """On a CPU, batched factorisations can wait on each other for ever."""
     program = jax.make_jaxpr(jax.vmap(fun))(app.starts, app.data).jaxpr
-    return factorises(program) and app.starts.device.platform == "cpu"  # type: ignore[attr-defined]
+    return factorises(program) and _is_on_a_cpu(app)
+
+
+def _is_on_a_cpu(app: Application) -> bool:
+    return app.starts.device.platform == "cpu"  # type: ignore[attr-defined]
 
 
 def over_rows(peer: Callable[..., Array], fun: Any, app: Application) -> Callable[[float], Array]:

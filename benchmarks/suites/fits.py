@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 import scipy.optimize
 import scipy.stats
 from jax import Array
@@ -22,17 +21,17 @@ from benchmarks.problems import nist
 from benchmarks.problems.applications import Application
 from benchmarks.problems.curves import CURVES, SPOT, Curve
 from benchmarks.report import Run, Table, with_means
-from benchmarks.solvers.peers import optax_lbfgs, optimistix_bfgs, optimistix_least_squares
+from benchmarks.solvers.peers import optax_lbfgs, optimistix_bfgs, optimistix_lm
 from benchmarks.suites.applications import compare, over_rows
 
 SCIPY_FITS = 100
 LEAST_SQUARES = {
-    "optimistix LM": optimistix.LevenbergMarquardt,
-    "optimistix Gauss–Newton": optimistix.GaussNewton,
+    "optimistix LM": "LevenbergMarquardt",
+    "optimistix Gauss–Newton": "GaussNewton",
 }
 
 
-def measure(run: Run) -> list[Table]:
+def measure(run: Run) -> Iterator[Table]:
     run.require_one_device()
     rows = [_batch(curve, run) for curve in tqdm(CURVES[:1] if run.quick else CURVES, desc="fits")]
     columns = [
@@ -50,19 +49,16 @@ def measure(run: Run) -> list[Table]:
         "jqn solved",
         "95% intervals that hold",
     ]
-    speed = Table(
+    yield Table(
         "Batches of fits, jqn at its defaults and with error bars", columns, with_means(rows)
     )
     if run.quick:
-        return [speed]
+        return
     with jax.enable_x64(False):
         spot = _batch(SPOT, dataclasses.replace(run, dtype="float32"))
-    return [
-        speed,
-        Table("Gpufit's problem, in float32", columns, [spot]),
-        _counts(run),
-        _certified(run),
-    ]
+    yield Table("Gpufit's problem, in float32", columns, [spot])
+    yield _counts(run)
+    yield _certified(run)
 
 
 def _batch(curve: Curve, run: Run) -> list[Any]:
@@ -92,7 +88,7 @@ def _batch(curve: Curve, run: Run) -> list[Any]:
         "optax L-BFGS": over_rows(optax_lbfgs, loss, app),
     }
     for name, kind in LEAST_SQUARES.items():
-        peers[name] = over_rows(functools.partial(optimistix_least_squares, kind), residuals, app)
+        peers[name] = over_rows(functools.partial(optimistix_lm, kind=kind), residuals, app)
     fixed = {"jqn": lambda: ours().x, "one": lambda: ours(workers=1).x}
     settings, taken = compare({"ftol": lambda tol: ours(ftol=tol).x, **peers}, fixed, app, run)
     pace, fit = pacemaker({name: settings[name] for name in peers}, taken), ours()
@@ -182,11 +178,7 @@ def _fitters(data: nist.Regression, dtype: str) -> dict[str, Callable[[np.ndarra
 
     # optimistix has no default tolerance, and no error bars.
     tol = 1e-12 if dtype == "float64" else 1e-6
-    theirs = jax.jit(
-        lambda p0: optimistix_least_squares(
-            optimistix.LevenbergMarquardt, lambda b: model(x, *b) - y, p0, tol, 5000
-        )
-    )
+    theirs = jax.jit(lambda p0: optimistix_lm(lambda b: model(x, *b) - y, p0, tol, 5000))
     # SciPy's finite differences are too short for a float32 model to notice.
     in_float64 = {"SciPy": by_scipy} if dtype == "float64" else {}
     peers = {**in_float64, "optimistix LM": lambda p0: (theirs(p0), nothing)}

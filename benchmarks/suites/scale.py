@@ -42,7 +42,7 @@ def measure(run: Run) -> list[Table]:
 
 
 def _lanes(run: Run) -> Table:
-    """A shared table makes the runs go side by side, each with a vector as long as the table."""
+    """Each run under way has vectors as long as the table."""
     table = jnp.asarray(np.random.default_rng(0).normal(size=(5000, 4)), run.dtype)
 
     def loss(w: Array, table: Array) -> Array:

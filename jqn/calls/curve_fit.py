@@ -4,11 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import jax
 import numpy as np
 
 from jqn.calls.batch import read_spread
 from jqn.calls.minimize import with_defaults
 from jqn.common.settings import is_traced
+from jqn.fitting.arrays import device_of
 from jqn.fitting.counts import require_counts
 from jqn.fitting.data import Data
 from jqn.fitting.options import read_batch_axes, read_fit_options
@@ -109,6 +111,8 @@ def curve_fit(
     axes = read_batch_axes(batched, x_batched, likelihood)
     if full_output and axes:
         raise TypeError("full_output is for a lone fit. Read fit.residuals and fit.result.")
+    if spread.mesh is not None and device_of(xdata, ydata) is not None:
+        xdata, ydata = jax.device_get((xdata, ydata))
     curve = read_curve(
         model,
         (xdata, ydata, sigma),
@@ -124,9 +128,11 @@ def curve_fit(
         require_counts(curve.data, loss, bool(axes))
     noise = Likelihood(likelihood, loss, f_scale, absolute_sigma)
     extras = read_level(intervals), read_shared(shared, curve.parameters.names, bool(axes))
-    fit = fit_curve(
-        curve, noise, with_defaults(options), spread if axes else read_spread(), *extras
-    )
+    # Data that were checked or masked on the host go back to where they came from.
+    with jax.default_device(device_of(xdata, ydata) or jax.default_device.value):
+        fit = fit_curve(
+            curve, noise, with_defaults(options), spread if axes else read_spread(), *extras
+        )
     return _as_scipy_returns(fit, curve.data) if full_output else fit
 
 

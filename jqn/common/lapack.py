@@ -39,9 +39,7 @@ def factorises(jaxpr: Jaxpr) -> bool:
 
 
 def one_at_a_time(fun: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`fun`, whose factorisations `vmap` will not batch if the default device is a CPU."""
-    if jax.default_backend() != "cpu":
-        return fun
+    """`fun`, whose factorisations `vmap` will not batch on a CPU."""
 
     def call(*inputs: PyTree) -> PyTree:
         program, closed_over = trace(fun, *inputs)
@@ -50,13 +48,6 @@ def one_at_a_time(fun: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return jax.tree.unflatten(jax.tree.structure(program.output), leaves)
 
     return call
-
-
-def all_at_once(equation: JaxprEqn) -> Rule | None:
-    """The rule that undoes `one_at_a_time`, for a program that cannot reach LAPACK in a batch."""
-    if equation.primitive is _in_turn_p:
-        return functools.partial(_call, equation.params["jaxpr"])
-    return None
 
 
 def unstacked(equation: JaxprEqn) -> Rule | None:
@@ -91,10 +82,13 @@ def _run(*arrays: Array, jaxpr: Jaxpr) -> list[Array]:
 def _batch(arrays: Any, axes: Any, *, jaxpr: Jaxpr) -> tuple[list[Array], list[int]]:
     shared = {k: array for k, array in enumerate(arrays) if axes[k] is None}
     batched = {k: jnp.moveaxis(a, axes[k], 0) for k, a in enumerate(arrays) if k not in shared}
-    loop = one_at_a_time(
-        lambda shared, batched: lax.map(functools.partial(_with_some, jaxpr, shared), batched)
-    )
-    return loop(shared, batched), [0] * len(jaxpr.outvars)
+
+    def loop(shared: dict[int, Array], batched: dict[int, Array]) -> list[Array]:
+        return lax.map(functools.partial(_with_some, jaxpr, shared), batched)
+
+    at_once = jax.vmap(functools.partial(_with_some, jaxpr), (None, 0))
+    found = lax.platform_dependent(shared, batched, cpu=one_at_a_time(loop), default=at_once)
+    return found, [0] * len(found)
 
 
 def _jvp(arrays: Any, tangents: Any, *, jaxpr: Jaxpr) -> tuple[list[Array], list[Any]]:
@@ -132,12 +126,15 @@ def _zeros(aval: Any) -> Any:
     return xp.zeros(aval.shape, aval.dtype)
 
 
-# Calls its `jaxpr`. Under `vmap` it loops, and its derivatives are such calls too.
+# Calls its `jaxpr`. Under `vmap` it loops on a CPU, and its derivatives are such calls too.
 _in_turn_p = define_primitive(
     "jqn_in_turn",
     run=_run,
     types=lambda *_, jaxpr: [v.aval for v in jaxpr.outvars],
-    lowerings={None: lambda *given, **params: lower_fun(_run)(*given, **params)},
+    lowerings={
+        None: lower_fun(lambda *arrays, jaxpr: _call(jaxpr, *arrays)),
+        "cpu": lower_fun(_run),
+    },
     batch=_batch,
     jvp=_jvp,
     transpose=_transpose,

@@ -1,7 +1,8 @@
 """Array helpers that every part shares. Some use `jax.jit`, to be traced only once."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -27,6 +28,15 @@ TINY_MATRIX_ENTRIES = 36
 def epsilon(x: Array) -> float:
     """The spacing of floats near 1 in the dtype of `x`."""
     return float(jnp.finfo(x.dtype).eps)
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """For tracing a user's code, whose products keep a precision that the user has chosen. Under
+    `vmap` on a GPU, even a matrix times a vector would otherwise be rounded to 11 bits."""
+    chosen = jax.default_matmul_precision.value
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -116,14 +126,20 @@ def is_key(array: Any) -> bool:
 
 def in_chunks(of_one: Callable[..., PyTree], rows: PyTree, count: int, entries: Any) -> PyTree:
     """`vmap` over `count` rows, whose arrays have `entries` in all, in chunks that fit a cache."""
-    most = CHUNK_ENTRIES * (1 if jax.default_backend() == "cpu" else 2**10)
-    if not isinstance(entries, int) or entries <= most:
+
+    def in_chunks_of(most: int, *rows: PyTree) -> PyTree:
+        if entries <= most:
+            return jax.vmap(of_one)(*rows)
+        # Equal chunks, so that they share one program.
+        chunks = min(-(-entries // most), count)
+        picks = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
+        found = lax.map(lambda k: jax.vmap(of_one)(*jax.tree.map(lambda v: v[k], rows)), picks)
+        return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], found)
+
+    if not isinstance(entries, int) or entries <= CHUNK_ENTRIES:
         return jax.vmap(of_one)(*rows)
-    # Equal chunks, so that they share one program.
-    chunks = min(-(-entries // most), count)
-    picks = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
-    found = lax.map(lambda k: jax.vmap(of_one)(*jax.tree.map(lambda v: v[k], rows)), picks)
-    return jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:])[:count], found)
+    cpu, other = (functools.partial(in_chunks_of, k * CHUNK_ENTRIES) for k in (1, 2**10))
+    return lax.platform_dependent(*rows, cpu=cpu, default=other)
 
 
 def detach_unless(keep: Array, tree: T) -> T:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.numerics import PyTree, detach_unless, irregular
+from jqn.common.numerics import PyTree, detach_unless, full_precision, irregular
 from jqn.derivatives.curvature import hessian_eps
 from jqn.derivatives.hessian import Stationary, invert
 from jqn.derivatives.tangents import is_live, mask, nan_unless, tangent_along
@@ -30,6 +30,7 @@ def attach(
     return point
 
 
+@full_precision()
 def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Point, Point]:
     # Going through `attach` again gives the rule itself a derivative, to any order.
     point = attach(objective, *primals)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jqn.common.lapack import one_at_a_time
 from jqn.common.modes import dense_hessian
-from jqn.common.numerics import PyTree, detach_unless, dot, max_norm
+from jqn.common.numerics import PyTree, detach_unless, dot, full_precision, max_norm
 from jqn.derivatives.curvature import hessian_eps
 from jqn.derivatives.implicit import active_tangent, push
 from jqn.derivatives.tangents import is_live, mask, nan_unless
@@ -44,6 +44,7 @@ def attach_kkt(
     return solution
 
 
+@full_precision()
 def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[KKTPoint, KKTPoint]:
     # Going through `attach_kkt` again gives the rule itself a derivative, to any order.
     solution, success = attach_kkt(objective, *primals), is_success(primals[3])

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jqn.common.numerics import full_precision
 from jqn.common.settings import jax_settings
 from jqn.execution.host import Driver, placement
 from jqn.inputs.static import StaticPart, partition
@@ -72,7 +73,7 @@ def call_compiled(work: Callable[..., T], *inputs: Any) -> T:
     static, arrays = partition(inputs)
 
     def build() -> Any:
-        return jax.jit(lambda arrays: work(*static.fill(arrays)))
+        return jax.jit(full_precision()(lambda arrays: work(*static.fill(arrays))))
 
     return remember(static, arrays, work, build)(arrays)
 

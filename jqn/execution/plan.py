@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.lapack import all_at_once, factorises
+from jqn.common.lapack import factorises
 from jqn.common.numerics import PyTree
 from jqn.common.programs import arrays_made, entries_made, equations, types_of
 from jqn.execution.nest import run_alone, run_in_turn
@@ -63,7 +63,6 @@ def _by_xla(
     on_cpu = target.platform == "cpu"
     lanes = choose_lanes(stages, on_cpu, grid, arrays, runs.lanes)
     is_long = on_cpu and max(entries_made(stages.advance.program.jaxpr)) > LONG_ENTRIES
-    stages = stages if on_cpu else stages.rewritten(all_at_once)
 
     def goes_on(holds: Array, count: Array) -> Array:
         if signals is not None:
@@ -88,16 +87,25 @@ def choose_lanes(
     """How many runs XLA takes side by side. With 1, they go in turn."""
     if not grid.shape or (on_cpu and not _gains_side_by_side(stages, grid.shared(arrays))):
         return 1
-    each = 2 * _bytes_of(stages.start.output) + _bytes_of_evaluation(stages)
+    each = 2 * _bytes_of(stages.start.output) + _bytes_of_evaluation(stages, grid, arrays)
     fewest, widest = CPU_LANES
     wanted = min(max(CPU_BYTES // each, fewest), widest) if on_cpu else ACCELERATOR_LANES
     limits = wanted, MOST_BYTES // each, most, grid.count
     return max(min(limit for limit in limits if isinstance(limit, int)), 1)
 
 
-def _bytes_of_evaluation(stages: Stages) -> int:
-    """Those of the objective's largest arrays."""
-    return sum(sorted(map(_bytes_of, arrays_made(stages.evaluate.program.jaxpr)))[-8:])
+def _bytes_of_evaluation(stages: Stages, grid: Grid, arrays: list[Any]) -> int:
+    """What one more lane adds to the objective's largest arrays. Shared ones add nothing."""
+
+    def sizes(lanes: int) -> list[int]:
+        def of_lane(number: Array, x: Array) -> PyTree:
+            return stages.evaluate(grid.take(arrays, number), x)
+
+        given = jax.ShapeDtypeStruct((), jnp.int32), stages.next_point.output
+        rows = (jax.ShapeDtypeStruct((lanes, *v.shape), v.dtype) for v in given)
+        return list(map(_bytes_of, arrays_made(jax.make_jaxpr(jax.vmap(of_lane))(*rows).jaxpr)))
+
+    return sum(sorted(more - less for less, more in zip(sizes(2), sizes(3), strict=True))[-8:])
 
 
 def _gains_side_by_side(stages: Stages, shared: list[Any]) -> bool:

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jqn.common.numerics import PyTree
-from jqn.common.programs import Program, Rules, trace
+from jqn.common.numerics import PyTree, full_precision
+from jqn.common.programs import Program, trace
 from jqn.execution.watching import close_run_bar, watcher
 from jqn.inputs.static import StaticPart
 from jqn.objective.algorithms import algorithm_for
@@ -33,9 +33,6 @@ class Stage:
     def output(self) -> PyTree:
         return self.program.output
 
-    def rewritten(self, rules: Rules) -> "Stage":
-        return dataclasses.replace(self, program=self.program.rewritten(rules))
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stages:
@@ -58,10 +55,8 @@ class Stages:
     def programs(self) -> list[Program]:
         return [stage.program for stage in vars(self).values()]
 
-    def rewritten(self, rules: Rules) -> "Stages":
-        return Stages(*(stage.rewritten(rules) for stage in vars(self).values()))
 
-
+@full_precision()
 def trace_stages(
     static: StaticPart, shapes: list[Any], bar: bool, in_user_leaves: bool = False
 ) -> tuple[Stages, list[Any]]:

@@ -30,6 +30,13 @@ def namespace(*arrays: Any) -> Any:
     return jnp if is_traced(*arrays) else np
 
 
+def device_of(*values: Any) -> Any:
+    """The one device that holds these arrays, if they are committed to it or it is no CPU."""
+    arrays = (v for v in values if isinstance(v, jax.Array) and not is_traced(v))
+    devices = {d for v in arrays for d in v.devices() if v.committed or d.platform != "cpu"}
+    return devices.pop() if len(devices) == 1 else None
+
+
 def read_masked(name: str, value: Any) -> Masked:
     """`value` as one array. A mask counts at any depth of a list."""
     if isinstance(value, Masked):
@@ -50,6 +57,8 @@ def _has_mask(value: Any) -> bool:
 
 
 def read_numbers(name: str, value: Any) -> Any:
+    if name in ("xdata", "ydata") and device_of(value) is not None:
+        return value
     leaves = jax.tree.leaves(value)
     if any(_has_mask(leaf) and np.any(leaf.mask) for leaf in leaves):
         raise ValueError(f"{name} has a mask, which only data can have. Fill the masked entries.")

@@ -5,6 +5,7 @@ By then the platform is known, and so is every `vmap` around the runs.
 
 import dataclasses
 import functools
+import importlib.util
 import logging
 import math
 import os
@@ -34,6 +35,7 @@ from jqn.native.rules.programs import scan, translate
 from jqn.native.rules.table import rule
 
 _LOG = logging.getLogger("jqn")
+_PLATFORMS = "cpu", "accelerator"
 
 
 class Grid(NamedTuple):
@@ -99,12 +101,14 @@ class Target(NamedTuple):
             "it is exported": self.is_exported,
             "XLA may split it over devices": self.is_partitioned,
             "JQN_NATIVE is 0": not is_enabled(),
+            "this system is not POSIX": os.name != "posix",
+            "llvmlite is not installed": not importlib.util.find_spec("llvmlite"),
         }
         return next((text for text, holds in obstacles.items() if holds), None)
 
 
 def is_enabled() -> bool:
-    return os.environ.get("JQN_NATIVE") != "0" and os.name == "posix"
+    return os.environ.get("JQN_NATIVE") != "0"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -133,7 +137,8 @@ class Runs:
         params: Any = {"runs": self, "grid": grid, "kept": tuple(range(len(self.types)))}
         operands = arrays if signals is None else [*arrays, signals]
         if self.has_effects:
-            return _run(Target(jax.default_backend()), *operands, **params)
+            cpu, other = (functools.partial(_run, Target(v), **params) for v in _PLATFORMS)
+            return lax.platform_dependent(*operands, cpu=cpu, default=other)
         return _runs_p.bind(*operands, **params)
 
     def obstacle(self, target: Target, grid: Grid, arrays: Any) -> str | None:
@@ -210,7 +215,7 @@ def _batch(arrays: Any, mapped: Any, *, grid: Grid, **params: Any) -> tuple[list
 
 
 def _jvp(operands: Any, tangents: Any, *, runs: Runs, grid: Grid, kept: Any) -> Any:
-    """A derivative is left to XLA, along with the values."""
+    """A derivative is left to XLA, along with the values. Its target is not yet known."""
     moving = {k: dot for k, dot in enumerate(tangents) if not isinstance(dot, Zero)}
     if not moving:
         found = _runs_p.bind(*operands, runs=runs, grid=grid, kept=kept)
@@ -218,7 +223,7 @@ def _jvp(operands: Any, tangents: Any, *, runs: Runs, grid: Grid, kept: Any) -> 
 
     def by_xla(changed: dict[int, Array]) -> list[Array]:
         arrays, signals = _split(grid.merge(operands, changed), grid)
-        return runs.by_xla(runs, Target(jax.default_backend()), grid, arrays, kept, signals)
+        return runs.by_xla(runs, None, grid, arrays, kept, signals)
 
     return jax.jvp(by_xla, ({k: operands[k] for k in moving},), (moving,))
 

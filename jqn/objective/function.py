@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jqn.common.lapack import factorises, one_at_a_time
 from jqn.common.linalg import lengths_of
@@ -18,8 +18,9 @@ from jqn.common.modes import (
     value_and_jacfwd,
     value_and_jacfwd_in_chunks,
 )
-from jqn.common.numerics import PyTree, dot
-from jqn.common.programs import Program, equations
+from jqn.common.numerics import PyTree, dot, full_precision
+from jqn.common.programs import Program, Rule, equations, types_of
+from jqn.common.unstable import JaxprEqn
 from jqn.inputs.constraints import ConstraintValues
 from jqn.inputs.options import Form
 from jqn.inputs.unknowns import Layout
@@ -32,6 +33,9 @@ from jqn.solver.parts import Oracle, Point
 # A Hessian-vector product compiles an objective twice more. Past this many operations in it, that
 # wait outweighs the product's accuracy.
 MAX_OPERATIONS_FOR_PRODUCTS = 500
+# From this size on, a product by a vector takes longer than the solver's own work.
+LARGE_MATRIX_ENTRIES = 2**13
+_DEFAULT, _HIGHEST = (lax.Precision.DEFAULT,) * 2, (lax.Precision.HIGHEST,) * 2
 # Operations that may have only one mode of differentiation, or none.
 _RESTRICTIVE = (
     "while",
@@ -133,6 +137,7 @@ class Objective:
         dtype = self.program.output.value.dtype
         return max(least, float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.floating) else 0)
 
+    @full_precision()  # for derivative rules, which are traced only now
     def __call__(
         self, x: Array, params: list[Array], linearise: bool = False, held: Array | None = None
     ) -> Point:
@@ -220,7 +225,11 @@ class Objective:
     def _run(self, program: Program, x: Array, params: list[Array]) -> Any:
         arrays, numbers, _ = self.unpack(params)
         leaves = self.layout.split(self.layout.rounded(x))
-        return program(leaves, arrays, jnp.unstack(numbers) if self.numbers else ())
+        inputs = leaves, arrays, jnp.unstack(numbers) if self.numbers else ()
+        if not any(map(_in_default_precision, equations(program.jaxpr))):
+            return program(*inputs)
+        on_cpu = program.rewritten(_in_default_precision)
+        return lax.platform_dependent(*inputs, cpu=on_cpu, default=program)
 
     def _output(self, x: Array, params: list[Array]) -> tuple[Array, Output]:
         """The value or the residuals in the dtype of the work, and all that was returned."""
@@ -286,11 +295,22 @@ class Objective:
                 value_and_jacfwd if at_once else value_and_jacfwd_in_chunks
             )(residuals_at, x)
         # XLA would otherwise compute the Jacobian again for each sum over it.
-        columns = jax.lax.optimization_barrier(columns)
+        columns = lax.optimization_barrier(columns)
         value, grad = half_square(residuals), dot(columns, residuals)
         return Point(
             self.layout.rounded(x), value, grad, output.aux, residuals, columns, lengths_of(columns)
         )
+
+
+def _in_default_precision(step: JaxprEqn) -> Rule | None:
+    """For a large matrix times a vector. A CPU has full precision anyway, and jaxlib 0.12.2 takes
+    several times as long if asked for it."""
+    if step.primitive is not lax.dot_general_p or step.params["precision"] != _HIGHEST:
+        return None
+    vector, matrix = sorted(types_of(step.invars), key=lambda v: v.ndim)
+    if vector.ndim > 1 or not isinstance(matrix.size, int) or matrix.size < LARGE_MATRIX_ENTRIES:
+        return None
+    return lambda a, b: [lax.dot_general_p.bind(a, b, **step.params | {"precision": _DEFAULT})]
 
 
 def conjugates(arrays: list[Array]) -> list[Array]:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn.common.modes import has_forward_mode, has_reverse_mode, hessian_mode
-from jqn.common.numerics import dot
+from jqn.common.numerics import dot, full_precision
 from jqn.objective.function import Objective
 from jqn.solver.parts import Point
 
 
+@full_precision()
 def linearised_constraints(
     objective: Objective, x: Array, params: list[Array]
 ) -> tuple[Any, Array]:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jqn.common.numerics import full_precision
 from jqn.common.programs import Program, equations, trace, with_inputs, without_arrays
 from jqn.common.unstable import Literal, ShapedArray
 from jqn.inputs.constraints import Constraint, evaluate_constraints
@@ -35,6 +36,7 @@ class Trace(NamedTuple):
     numbers: np.ndarray
 
 
+@full_precision()
 def trace_objective(
     fun: Callable[..., Any],
     layout: Layout,

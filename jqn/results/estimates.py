@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn.common.numerics import PyTree, divide, dot
+from jqn.common.numerics import PyTree, divide, dot, full_precision
 from jqn.results.result import Result
 from jqn.results.text import describe, format_table, is_concrete
 
@@ -97,6 +97,7 @@ class Estimates:
         def of_vector(x: Array) -> PyTree:
             return fun(self._by_name(self._joined(x)))
 
+        @full_precision()
         def of_one(x: Array, *spread: Array) -> tuple[PyTree, PyTree]:
             x = jnp.concatenate([x.real, x.imag]) if jnp.iscomplexobj(x) else x
             errors = jax.tree.map(lambda g: _deviation(g, *spread), jax.jacfwd(of_vector)(x))

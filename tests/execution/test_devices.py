@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from support import ROOT, TILTED_OPTIONS, assert_same, close, rosenbrock, scattered, tilted
 
 import jqn
+from jqn.fitting.data import read_ydata
 
 
 @pytest.mark.parametrize(("count", "fun"), [(1, tilted), (10, tilted), (601, scattered)])
@@ -24,6 +25,17 @@ def test_many_devices_give_the_results_of_one(count, fun):
         for m in (mesh, None)
     )
     assert_same(spread, alone)
+
+
+@pytest.mark.parametrize("options", [{}, {"nan_policy": "omit", "intervals": 0.9}, {"shared": "b"}])
+@pytest.mark.sampled(3)
+def test_a_fit_stays_on_the_device_of_its_data(options):
+    t, second = np.arange(6.0), jax.devices()[1]
+    y = jax.device_put(2 + 3 * t + np.random.default_rng(0).normal(size=(4, 6)) / 100, second)
+    assert read_ydata(y, 1).values is y
+    fit = jqn.curve_fit(lambda t, a, b: a + b * t, t, y, batched=True, **options)
+    assert {v.device for v in jax.tree.leaves(fit) if isinstance(v, jax.Array)} == {second}
+    close(fit.x, np.tile([2, 3], (4, 1)), 0.02)
 
 
 def test_devices_do_not_communicate():

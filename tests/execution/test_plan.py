@@ -59,6 +59,15 @@ def test_an_accelerator_gets_a_wide_pool_within_its_memory():
     assert lanes_for(regression, False, 10**6, np.ones((10**5, 3))) * 8 * 10**5 <= 2**30
 
 
+def test_shared_arrays_are_not_charged_to_each_lane():
+    def standardised(w, X):
+        return regression(w, (X - X.mean(0)) / X.std(0))
+
+    funs = regression, lambda w, X: jnp.sum(jnp.logaddexp(0, w @ X.T)), standardised
+    lanes = [lanes_for(fun, False, 10**6, np.ones((10**5, 3))) for fun in funs]
+    assert max(lanes) == min(lanes) > 100
+
+
 @pytest.mark.parametrize("lanes", [None, 64], ids=["all at once", "refilled"])
 def test_an_accelerators_plan_gives_the_same_results(lanes):
     stages, arrays, own = staged(rosenbrock)

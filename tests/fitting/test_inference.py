@@ -2,10 +2,8 @@
 
 import pickle
 
-import iminuit
 import jax
 import jax.numpy as jnp
-import lmfit
 import numpy as np
 import pytest
 import scipy.optimize
@@ -65,7 +63,7 @@ def test_against_hesse_and_minos(name):
     fun, p0, data, bounds = LIKELIHOODS[name]
     fit = jqn.max_likelihood(fun, p0, data, bounds=bounds, intervals=0.95)
     cost = jax.jit(lambda x: fun(dict(zip(p0, x, strict=True)), data))
-    peer = iminuit.Minuit(cost, list(p0.values()), name=list(p0))
+    peer = pytest.importorskip("iminuit").Minuit(cost, list(p0.values()), name=list(p0))
     peer.errordef, peer.tol, peer.strategy = 0.5, 1e-5, 2
     for key, pair in bounds.items():
         peer.limits[key] = pair
@@ -90,6 +88,7 @@ def test_against_hesse_and_minos(name):
 @pytest.mark.parametrize("fixed", [None, {"level": 0.5}])
 @pytest.mark.sampled(2)
 def test_against_the_f_test_of_lmfit(fixed):
+    lmfit = pytest.importorskip("lmfit")
     y = np.asarray(decay(T, 3, 1.3, 0.5)) + 0.2 * np.random.default_rng(1).normal(size=T.size)
     fit = jqn.curve_fit(decay, T, y, fixed=fixed, intervals=0.95)
     params = lmfit.create_params(height=3, rate=1, level={"value": 0.5, "vary": not fixed})

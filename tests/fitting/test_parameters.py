@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import lmfit
 import numpy as np
 import pytest
 import scipy.optimize
@@ -22,6 +21,7 @@ def decay(t, height, rate, level):
 
 @pytest.mark.parametrize("fixed", [{}, {"level": 0.45}])
 def test_names_errors_and_goodness_agree_with_lmfit(fixed):
+    lmfit = pytest.importorskip("lmfit")
     fit = jqn.curve_fit(decay, T, Y, {"rate": 2}, SIGMA, bounds={"rate": (0, None)}, fixed=fixed)
     model = lmfit.Model(lambda t, height, rate, level: height * np.exp(-rate * t) + level)
     start = model.make_params(height=1, rate=2, level={"value": 0.45, "vary": not fixed})

@@ -13,7 +13,7 @@ import pytest
 from support import ROOT, STORED, close, python
 
 from benchmarks import report
-from benchmarks.__main__ import parse
+from benchmarks.__main__ import _run_suite, parse
 from benchmarks.measuring import scores
 from benchmarks.measuring.hlo import counts_per_evaluation
 from benchmarks.problems import nist
@@ -64,6 +64,25 @@ def test_the_other_quick_suites(tmp_path):
     assert portfolios.rows[0][1:3] == ["jqn", "100%"]
     coverage = report.load(tmp_path / "coverage-cpu1-float32-quick.json")["tables"][0]
     assert 90 < float(coverage.rows[0][1].rstrip("%")) < 99
+
+
+@pytest.mark.long
+def test_the_page_for_a_gpu(tmp_path):
+    python("-m", "benchmarks", "gpu", "--device", "cpu", "--quick", "--out", tmp_path)
+    tables = report.load(tmp_path / "gpu-cpu1-float32-quick.json")["tables"]
+    assert [len(table.rows) for table in tables] == [4, 4, 4, 2]
+    assert [table.rows[0][-1] for table in tables[:3]] == ["100.0%"] * 3
+
+
+def test_a_table_that_cannot_be_had_loses_no_other(tmp_path, monkeypatch, capsys):
+    def measure(_):
+        yield report.Table("Kept", ["Name"], [["row"]])
+        raise report.Unavailable("no data")
+
+    monkeypatch.setattr("benchmarks.suites.fits.measure", measure)
+    assert _run_suite("fits", report.Run(jax.devices()[:1], "float64", False, None, None), tmp_path)
+    assert report.load(tmp_path / "fits-cpu1-float64.json")["tables"][0].title == "Kept"
+    assert "Skipping the rest of fits: no data" in capsys.readouterr().err
 
 
 def test_the_cutest_targets_ship_and_missing_ones_are_named(tmp_path):

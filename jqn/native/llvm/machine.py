@@ -4,8 +4,6 @@ import functools
 import os
 from typing import Any
 
-import llvmlite.binding as llvm
-
 # XLA may call a handler for as long as the process lives.
 _LIBRARIES: list[Any] = []
 
@@ -13,6 +11,8 @@ _LIBRARIES: list[Any] = []
 @functools.cache
 def _cpu() -> tuple[str, str]:
     """Its name and its features. `JQN_CPU` names a lesser one, such as "haswell", for tests."""
+    import llvmlite.binding as llvm  # Only here, so that a GPU needs none.
+
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     if name := os.environ.get("JQN_CPU"):
@@ -25,22 +25,24 @@ def vector_bytes() -> int:
     return 64 if "+avx512vl" in _cpu()[1] else 32
 
 
-def _target() -> Any:
-    name, features = _cpu()
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        name, features, opt=1, reloc="pic", codemodel="small", jit=True
-    )
-
-
 @functools.cache
 def _linker() -> tuple[Any, Any]:
     """One target and one linker serve the process. JITLink keeps an object's sections together, as
     the small code model needs on x86-64 and on AArch64."""
-    return _target(), llvm.create_lljit_compiler(_target(), use_jit_link=True)
+    import llvmlite.binding as llvm
+
+    name, features = _cpu()
+    kind = llvm.Target.from_triple(llvm.get_process_triple())
+    options = {"opt": 1, "reloc": "pic", "codemodel": "small", "jit": True}
+    # The linker takes its target over, so it gets one of its own.
+    target, spare = (kind.create_target_machine(name, features, **options) for _ in range(2))
+    return target, llvm.create_lljit_compiler(spare, use_jit_link=True)
 
 
 def load(text: str, symbol: str) -> int:
     """Compile a module, and give the address of its `symbol`. Only the machine code is kept."""
+    import llvmlite.binding as llvm
+
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         target, engine = _linker()
         module.triple, module.data_layout = target.triple, str(target.target_data)
