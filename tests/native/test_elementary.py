@@ -98,6 +98,7 @@ def assert_within(bound, errors, *given):
     assert errors[worst] <= bound, f"{errors[worst]:.3g} at {[v[worst] for v in given]}"
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("dtype", FLOATS, ids=str)
 @pytest.mark.parametrize("name", [name for name in REFERENCES if hasattr(lax, name)])
 def test_a_function_is_within_4_ulp(name, dtype):
@@ -204,7 +205,7 @@ COMPLEX = {
 }
 
 
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("dtype", FLOATS, ids=str)
 @pytest.mark.parametrize("name", [name for name in COMPLEX if hasattr(lax, name)])
 def test_a_complex_function_is_accurate_in_modulus(name, dtype):

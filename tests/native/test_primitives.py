@@ -158,7 +158,7 @@ def test_a_rule_agrees_with_xla_in_every_dtype_and_shape(name, wide):
     assert_agrees(name, itertools.product(dtypes, (SMALL, LARGE, EMPTY)), [*ways, (WAYS[1], "")])
 
 
-@pytest.mark.sampled(16)
+@pytest.mark.sampled(40)
 @pytest.mark.parametrize("name", NAMES)
 def test_a_rule_agrees_with_xla_on_constants(name):
     """Much is then worked out while the code is written, by other means."""
@@ -199,6 +199,7 @@ def test_a_long_axis_is_reduced_in_blocks(name):
     assert_agrees(name, [("float32", (2, 4500))], [(way, "") for way in WAYS])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", WAYS)
 def test_the_functions_of_ordinary_objectives_are_taken_with_their_gradients(way):
     """Each release of JAX writes them with other primitives."""
