@@ -31,7 +31,9 @@ INDEX, TEST = ((), "int32"), ((), "bool")
 def kernel_for(function, types, axes, rank=1, in_turn=False):
     """`types` are those of one run's arguments."""
     program = jax.make_jaxpr(function)(*types)
-    return compile_runs(program, axes, rank, in_turn)
+    kernel = compile_runs(program, axes, rank, in_turn)
+    assert (kernel.lanes == 1) == (in_turn or not rank)
+    return kernel
 
 
 def fold(x):

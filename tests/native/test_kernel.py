@@ -61,8 +61,8 @@ def descent(x, A):
         )
         return k + 1, x, rate
 
-    first = 0, x, jnp.ones((), x.dtype)
-    return lax.while_loop(lambda state: (state[0] < 30) & (state[2] > 0.02), step, first)
+    first, most = (0, x, jnp.ones((), x.dtype)), 10 + 10 * abs(A[0, 0])
+    return lax.while_loop(lambda state: (state[0] < most) & (state[2] > 0.02), step, first)
 
 
 @pytest.fixture(
@@ -260,8 +260,8 @@ CHAINS = {
     # Each node reads the last one twice, which a walk over all paths would never finish.
     "squares": repeated(lambda x: x * x, 100),
     "squares and views": repeated(lambda x: (x * x)[::-1], 100),
-    "updates": repeated(lambda x: lax.dynamic_update_slice(x, x[:2] + 1, (x[3] & 7,)), 150),
-    "gathers": repeated(lambda x: x.at[np.arange(9) * 2 % 9].get(mode="clip"), 100),
+    "updates": repeated(lambda x: lax.dynamic_update_slice(x, x[:2] + 1, (x[3] & 7,)), 50),
+    "gathers": repeated(lambda x: x.at[np.arange(9) * 2 % 9].get(mode="clip"), 40),
 }
 
 

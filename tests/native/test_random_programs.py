@@ -9,7 +9,7 @@ from native.random_programs import generate, mismatches, report
 from jqn.native.rules.table import RULES
 
 
-@pytest.mark.sampled(8)
+@pytest.mark.sampled(11)
 @pytest.mark.parametrize("seed", range(200))
 def test_a_random_program_gives_what_xla_gives(seed):
     found = report(seed)
