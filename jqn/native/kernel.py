@@ -46,7 +46,7 @@ class Signals:
         # A CPU takes an aligned array without a copy, so that XLA's programs see a stop too.
         self._words = room[-room.ctypes.data % ALIGNMENT // 8 :]
         self._words[1] = self._words.ctypes.data
-        self.array = self.address = self._words[:2].view(np.int32)
+        self.array = self._words[:2].view(np.int32)
 
     def stop(self) -> None:
         self._words[0] = -1

@@ -89,11 +89,11 @@ def test_the_log_says_why_xla_takes_a_call(back_ends, caplog, monkeypatch):
     def solve(fun):
         return jax.jit(lambda x: jqn.minimize(fun, x).x)
 
-    solve(lambda x: x @ jnp.sort(x)).lower(np.ones(3))
+    solve(lambda x: jnp.sum(jnp.fft.fft(x).real ** 2)).lower(np.ones(3))
     jax.export.export(solve(rosenbrock))(np.ones(3))
     solve(rosenbrock).lower(np.ones(900))
     monkeypatch.setenv("JQN_NATIVE", "0")
     solve(rosenbrock).lower(np.ones(3))
-    for reason in ("primitive sort", "is exported", "an array of 810,000", "JQN_NATIVE is 0"):
+    for reason in ("primitive fft", "is exported", "an array of 810,000", "JQN_NATIVE is 0"):
         assert reason in caplog.text
     assert back_ends() == {"XLA"}

@@ -209,6 +209,18 @@ def _cholesky(u, v):
     return lax.linalg.cholesky(good), lax.linalg.cholesky(jnp.stack([good, -_positive_definite(v)]))
 
 
+def _lu(u, v):
+    """The weights leave no two candidates for a pivot alike, but in the singular matrix."""
+    n = len(u)
+    weights = np.random.default_rng(0).uniform(1, 2, (n, n)).astype(u.dtype)
+    regular = (u[:, :n] / 4 + jnp.eye(n, dtype=u.dtype)[::-1] * v[:, :1]) * weights
+    return lax.linalg.lu(regular), lax.linalg.lu(jnp.stack([regular.T, 0 * weights]))
+
+
+def _sort(x, y, i):
+    return lax.sort((x, i), 0), lax.sort((i, x, y), 1, num_keys=2)
+
+
 def _triangular_solve(u, v):
     a = u[:, : len(u)] / 4 + 2 * jnp.eye(len(u), dtype=u.dtype)
     solve = functools.partial(lax.linalg.triangular_solve, a)
@@ -396,6 +408,8 @@ ROWS = {
     "reduce_sum": reduction("reduce_sum", NUMBER, signed_zeros=False),
     "reduce_xor": reduction("reduce_xor", BITS),
     "cholesky": Row(FLOAT, _cholesky, 8, 1, signed_zeros=False),
+    "lu": Row(FLOAT, _lu, 8, 4, signed_zeros=False, takes_empty=False),
+    "sort": Row((*FLOAT, "int32", "uint8", "bool"), _sort),
     "triangular_solve": Row(FLOAT, _triangular_solve, 8, 4, signed_zeros=False),
     # Those that change nothing
     "copy": Row(MOVED, lambda x: jnp.copy(x)),

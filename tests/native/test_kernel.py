@@ -329,7 +329,11 @@ def test_memory_stays_level_but_for_the_machine_code():
     arrays, function = [np.ones((1, 3)), np.ones((1, 3, 3))], jax.jit(descent)
 
     def resident_after(numbers):
-        names = {rows_of(lambda x, A, k=k: function(x + k, A), *arrays).name for k in numbers}
+        names = set()
+        for k in numbers:
+            names.add(rows_of(lambda x, A, k=k: function(x + k, A), *arrays).name)
+            # The suite collects so seldom that the cycles of dead graphs would look like a leak.
+            gc.collect(1)
         assert len(names) == len(numbers)
         gc.collect()
         kilobytes = Path("/proc/self/status").read_text().partition("VmRSS:")[2].split()[0]

@@ -210,6 +210,8 @@ def test_the_functions_of_ordinary_objectives_are_taken_with_their_gradients(way
         lambda x: jax.scipy.stats.t.logpdf(knots[:3], 1 + x),
         lambda x: jax.scipy.special.betaln(x, 2.0),
         lambda x: jax.scipy.special.logsumexp(x) * jnp.sinc(x),
+        lambda x: jnp.linalg.solve(jnp.outer(x, x**2) + np.eye(3), x) * jnp.median(x),
+        lambda x: jnp.linalg.slogdet(jnp.outer(x, x**2) + np.eye(3))[1],
         lambda x: abs(jnp.tanh(x + 1j).prod()),
         jax.checkpoint(lambda x: jnp.sin(jnp.outer(x, x) @ x), policy=remembered),
     ]
@@ -255,6 +257,8 @@ def _with_a_new_primitive(x):
         (lambda x: (1j * x).at[0, np.arange(2)].mul(2), "scatter-mul on complex"),
         (lambda x: lax.dot(x, x, precision="BF16_BF16_F32"), "algorithm"),
         (lambda x: jax.device_put(x, jax.devices()[0]), "device"),
+        (lambda x: lax.linalg.lu(x[:1]), "a matrix of 1 by 2"),
+        (lambda x: jnp.sort(jnp.tile(x, 100)), "sorts over"),
         (lambda x: jax.debug.print("{}", x), "effects"),
     ],
 )

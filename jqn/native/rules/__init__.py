@@ -4,7 +4,7 @@ To add a primitive, write a function under `@rule` in the file for its kind, and
 tests/native/primitives.py.
 """
 
-from jqn.native.rules import factors, indexing, pointwise, reductions, shapes
+from jqn.native.rules import composites, factors, indexing, pointwise, reductions, shapes
 from jqn.native.rules.programs import translate
 
-__all__ = ["factors", "indexing", "pointwise", "reductions", "shapes", "translate"]
+__all__ = ["composites", "factors", "indexing", "pointwise", "reductions", "shapes", "translate"]
