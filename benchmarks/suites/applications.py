@@ -26,6 +26,7 @@ from benchmarks.solvers.peers import PEER_MAXITER, optax_lbfgs, optimistix_bfgs
 from jqn.common.lapack import factorises
 
 OURS, DEFAULTS, ONE_CORE = "jqn", "jqn at its defaults", "the same on one core"
+PLAIN = "the same with a plain objective"
 ROUNDS = 20
 PEERS = {"optimistix BFGS": optimistix_bfgs, "optax L-BFGS": optax_lbfgs}
 
@@ -41,7 +42,7 @@ def measure_each(makers: Sequence[Callable[..., Application]], run: Run) -> list
         for make in tqdm(makers[:1] if run.quick else makers, desc="applications")
     ]
     times, rates, gains, waits = map(list, zip(*rows, strict=True))
-    names = ["Application", OURS, DEFAULTS, ONE_CORE, *PEERS]
+    names = ["Application", OURS, DEFAULTS, ONE_CORE, PLAIN, *PEERS]
     return [
         Table("Milliseconds for the batch", names, times, "bars"),
         Table(
@@ -51,7 +52,7 @@ def measure_each(makers: Sequence[Callable[..., Application]], run: Run) -> list
         ),
         Table(
             "Times as fast as the faster peer",
-            ["Application", "Peer", *names[1:4], "Evaluations' share of that core's time"],
+            ["Application", "Peer", *names[1:5], "Evaluations' share of that core's time"],
             with_means(gains),
         ),
         Table(
@@ -65,12 +66,19 @@ def measure_each(makers: Sequence[Callable[..., Application]], run: Run) -> list
 def _rows(app: Application, run: Run) -> list[list[Any]]:
     """The application's row of each table."""
 
-    def solve(tol: float | None = None, workers: int | None = None) -> jqn.Result:
-        inputs = app.fun, app.starts, (app.data,)
+    # The peers are traced once. So is a jitted objective, but a plain one on every call.
+    jitted = jax.jit(app.fun)
+
+    def solve(tol: Any = None, workers: int | None = None, fun: Any = jitted) -> jqn.Result:
+        inputs = fun, app.starts, (app.data,)
         return jqn.minimize_batch(*inputs, args_axes=0, gtol=tol, workers=workers)
 
     peers = {name: over_rows(peer, app.fun, app) for name, peer in PEERS.items()}
-    fixed = {DEFAULTS: lambda: solve().x, ONE_CORE: lambda: solve(workers=1).x}
+    fixed = {
+        DEFAULTS: lambda: solve().x,
+        ONE_CORE: lambda: solve(workers=1).x,
+        PLAIN: lambda: solve(fun=app.fun).x,
+    }
     settings, taken = compare({OURS: lambda tol: solve(tol).x, **peers}, fixed, app, run)
     pace, result = pacemaker({name: settings[name] for name in peers}, taken), solve()
     solved = gains_left(app.fun, app.data)(result.x) <= GAIN_GOAL[run.dtype]
@@ -89,7 +97,7 @@ def _rows(app: Application, run: Run) -> list[list[Any]]:
     return [
         [label, *(1e3 * taken[name] for name in names)],
         [label, *(str(settings[name]) for name in names), *verdicts],
-        [label, pace, *(taken[pace] / taken[name] for name in names[:3]), share],
+        [label, pace, *(taken[pace] / taken[name] for name in names[:4]), share],
         [label, *first, even],
     ]
 
@@ -107,12 +115,12 @@ def _evaluations(app: Application) -> dict[str, Callable[[], Array]]:
     ways: dict[str, Callable[..., Array]] = {}
     if _is_on_a_cpu(app):
         ways["in turn"] = lambda *rows: jax.lax.map(lambda row: repeat(*row), rows)
-    if not _may_hang(app.fun, app):
+    if not may_hang(app.fun, app):
         ways["side by side"] = jax.vmap(repeat)
     return {k: functools.partial(jax.jit(way), app.starts, app.data) for k, way in ways.items()}
 
 
-def _may_hang(fun: Any, app: Application) -> bool:
+def may_hang(fun: Any, app: Application) -> bool:
     """On a CPU, batched factorisations can wait on each other for ever."""
     program = jax.make_jaxpr(jax.vmap(fun))(app.starts, app.data).jaxpr
     return factorises(program) and _is_on_a_cpu(app)
@@ -131,7 +139,7 @@ def over_rows(peer: Callable[..., Array], fun: Any, app: Application) -> Callabl
     def in_turn(starts: Array, data: Any, tol: Array) -> Array:
         return jax.lax.map(lambda row: one(row[0], row[1], tol), (starts, data))
 
-    solve = in_turn if _may_hang(fun, app) else jax.vmap(one, (0, 0, None))
+    solve = in_turn if may_hang(fun, app) else jax.vmap(one, (0, 0, None))
     return functools.partial(jax.jit(solve), app.starts, app.data)
 
 

@@ -45,6 +45,7 @@ def measure(run: Run) -> Iterator[Table]:
     columns += [
         "Times as fast as the peer",
         "The same on one core",
+        "The same with a plain model",
         "The same with ftol",
         "jqn solved",
         "95% intervals that hold",
@@ -72,7 +73,10 @@ def _batch(curve: Curve, run: Run) -> list[Any]:
     def loss(p: Array, y: Array) -> Array:
         return jnp.sum((residuals(p, y) / curve.noise) ** 2) / 2
 
-    def ours(**options: Any) -> Any:
+    # The peers are traced once. So is a jitted model, but a plain one on every call.
+    jitted = jax.jit(model)
+
+    def ours(model: Any = jitted, **options: Any) -> Any:
         fit = jqn.curve_fit(model, t, app.data, curve.p0, batched=True, **options)
         return jax.block_until_ready(fit)
 
@@ -89,7 +93,11 @@ def _batch(curve: Curve, run: Run) -> list[Any]:
     }
     for name, kind in LEAST_SQUARES.items():
         peers[name] = over_rows(functools.partial(optimistix_lm, kind=kind), residuals, app)
-    fixed = {"jqn": lambda: ours().x, "one": lambda: ours(workers=1).x}
+    fixed = {
+        "jqn": lambda: ours().x,
+        "one": lambda: ours(workers=1).x,
+        "plain": lambda: ours(model).x,
+    }
     settings, taken = compare({"ftol": lambda tol: ours(ftol=tol).x, **peers}, fixed, app, run)
     pace, fit = pacemaker({name: settings[name] for name in peers}, taken), ours()
     quantile = scipy.stats.t.ppf(0.975, data.shape[1] - len(curve.p0))
@@ -103,6 +111,7 @@ def _batch(curve: Curve, run: Run) -> list[Any]:
         min(count, SCIPY_FITS) / min(seconds(by_scipy) for _ in range(3)),
         taken[pace] / taken["jqn"],
         taken[pace] / taken["one"],
+        taken[pace] / taken["plain"],
         taken[pace] / taken["ftol"],
         f"{settings['jqn'].rate:.1%}",
         f"{held:.1%}",

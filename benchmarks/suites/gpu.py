@@ -162,15 +162,16 @@ def _table(title: str, cases: list[Case], run: Run) -> Table:
             for name, solve in cases[k].solvers.items()
         }
     )
-    rows = []
-    for k, (app, counts, solvers) in enumerate(cases):
+
+    def rows_of(k: int) -> Iterator[list[Any]]:
+        app, counts, solvers = cases[k]
         judged, goal = min(JUDGED, counts[0]), GAIN_GOAL[run.dtype]
         gains = gains_left(app.fun, app.cast(run.dtype, judged).data)
 
         def solved(name: str, count: int, tol: float) -> float:
-            x, claimed = programs[k, count, name][0](*batches[k, count], tol)  # noqa: B023
-            true = gains(x[:judged]) <= goal  # noqa: B023
-            return float(np.mean(true if claimed is None else true & claimed[:judged]))  # noqa: B023
+            x, claimed = programs[k, count, name][0](*batches[k, count], tol)
+            true = gains(x[:judged]) <= goal
+            return float(np.mean(true if claimed is None else true & claimed[:judged]))
 
         tols = {
             name: calibrate(functools.partial(solved, name, counts[0]), TOLERANCES, goal).tol
@@ -182,11 +183,10 @@ def _table(title: str, cases: list[Case], run: Run) -> Table:
                 (program, wait), tol = programs[k, count, name], tols.get(name, 0.1)
                 taken = _best_time(functools.partial(program, *batches[k, count], tol))
                 share = f"{solved(name, count, tol):.1%}"
-                rows.append(
-                    [f"{app.name} ×{count:,}", name, wait, 1e3 * taken, count / taken, share]
-                )
+                yield [f"{app.name} ×{count:,}", name, wait, 1e3 * taken, count / taken, share]
+
     columns = ["Batch", "Solver", "Compiling, s", "Running, ms", "Runs a second", "True successes"]
-    return Table(title, columns, rows)
+    return Table(title, columns, [row for k in range(len(cases)) for row in rows_of(k)])
 
 
 def large_solvers() -> dict[str, Callable[[Array, Array], Array]]:

@@ -67,7 +67,7 @@ def measure(run: Run) -> list[Table]:
 
 
 def _solvers(workload: Workload, run: Run) -> dict[str, Solve]:
-    fun = workload.fun
+    fun = jax.jit(workload.fun)
 
     def over_starts(solve: Callable[[Array, Any], Array]) -> Solve:
         return jax.jit(jax.vmap(solve, in_axes=(0, None)))

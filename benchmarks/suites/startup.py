@@ -1,7 +1,7 @@
 """The wait for a new objective's first answer, and for each later one."""
 
 import functools
-import time
+import multiprocessing
 from collections.abc import Callable
 from typing import Any
 
@@ -14,37 +14,35 @@ from jax import Array
 from tqdm import tqdm
 
 import jqn
-from benchmarks.measuring.timing import compile_seconds, empty_caches, race, seconds
+from benchmarks.measuring.timing import compile_seconds, race, seconds
+from benchmarks.problems import applications, unseen
 from benchmarks.problems.curves import CURVES
-from benchmarks.problems.functions import Workload, rosenbrock, speed_workloads
+from benchmarks.problems.functions import rosenbrock
 from benchmarks.report import Run, Table, with_means
 from benchmarks.solvers.peers import PEER_MAXITER, optimistix_bfgs
-from benchmarks.suites.speed import GRADIENT_GOAL
+from benchmarks.suites.applications import may_hang
 from examples import pinn
+
+MAKERS = *unseen.MAKERS, *applications.MAKERS
+WAYS = "plain", "under jit", "a batch"
 
 
 def measure(run: Run) -> list[Table]:
-    workloads = speed_workloads()[: 1 if run.quick else None]
-    found = [_times(workload, run) for workload in tqdm(workloads, desc="startup")]
-    ways = ("plain", "under jit", "under vmap", "plain, with gtol")
-    ratios = [f"{way}: {part}" for way in ways for part in ("jqn", "optimistix", "ratio")]
-    parts = [
-        f"{name}: {part}"
-        for name in ("jqn", "optimistix")
-        for part in ("trace", "lower", "compile")
-    ]
-    network_ways = "jqn", "with its check", "under jit"
+    # Each new process has done its imports, and nothing else.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__])
+    rows = []
+    for maker in tqdm(MAKERS[:1] if run.quick else MAKERS, desc="startup"):
+        jobs = [(maker, way, ours, run.dtype) for way in WAYS for ours in (True, False)]
+        with context.Pool(1, maxtasksperchild=1) as pool:
+            times = np.reshape(pool.starmap(_first_answers, jobs, chunksize=1), (len(WAYS), 2, 2))
+        pairs = *times[:, :, 0], times[0, :, 1]
+        name = maker(np.random.default_rng(0)).name
+        rows.append([name, *(v for mine, peer in pairs for v in (mine, peer, mine / peer))])
+    parts = "jqn", "optimistix", "ratio"
+    columns = [f"{way}: {part}" for way in (*WAYS, "after an edit") for part in parts]
     return [
-        Table(
-            "Seconds to a first answer",
-            ["Workload", *ratios],
-            with_means([row for row, _ in found]),
-        ),
-        Table(
-            "The parts of that, under jit",
-            ["Workload", *parts],
-            with_means([row for _, row in found]),
-        ),
+        Table("Seconds to a first answer", ["Application", *columns], with_means(rows)),
         Table(
             "Milliseconds for a repeated lone call, with a jitted objective",
             ["Call", "jqn", "Peer", "its time", "Times as long"],
@@ -52,41 +50,50 @@ def measure(run: Run) -> list[Table]:
         ),
         Table(
             "Seconds to a first answer of L-BFGS on a physics-informed network",
-            ["Weights", *network_ways, "optax", *(f"{way}: ratio" for way in network_ways)],
+            ["Weights", "jqn", "optax", "Times as long"],
             [_network(4 if run.quick else 43, run)],
         ),
     ]
 
 
+def _first_answers(maker: Callable[..., Any], way: str, ours: bool, dtype: str) -> list[float]:
+    """The seconds to a first answer; and for a plain call, to the first after an edit."""
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    app = maker(np.random.default_rng(0)).cast(dtype, 64)
+    inputs = app.starts, app.data
+    if way != "a batch":
+        inputs = jax.tree.map(lambda rows: rows[0], inputs)
+
+    peer_may_hang = way == "a batch" and not ours and may_hang(app.fun, app)
+
+    def edited(x: Array, row: Any) -> Array:
+        return app.fun(x, row) + 1e-9 * jnp.sum(x**2)
+
+    def first_answer(fun: Callable[..., Array]) -> float:
+        def solve(x0: Array, row: Any) -> Array:
+            if ours:
+                return jqn.minimize(fun, x0, (row,)).x
+            return optimistix_bfgs(lambda x: fun(x, row), x0, 1e-8, PEER_MAXITER)
+
+        def in_turn(*rows: Any) -> Array:
+            return jax.lax.map(lambda row: solve(*row), rows)
+
+        batch = in_turn if peer_may_hang else jax.vmap(solve)
+        call = {"plain": solve, "under jit": jax.jit(solve), "a batch": jax.jit(batch)}[way]
+        return seconds(lambda: call(*inputs))
+
+    return [first_answer(app.fun), first_answer(edited) if way == "plain" else np.nan]
+
+
 def _network(width: int, run: Run) -> list[Any]:
     layers = jax.tree.map(lambda v: v.astype(run.dtype), pinn.random_layers(width))
-
-    def ours(layers: pinn.Layers) -> pinn.Layers:
-        return jqn.minimize(pinn.loss, layers, method="lbfgs", maxiter=1).x
-
-    def plain() -> list[float]:
-        """This run needs no check, which goes on compiling after its answer."""
-        empty_caches()
-        first = seconds(lambda: ours(layers))
-        return [first, first + _seconds_until_idle()]
-
-    def turn() -> list[float]:
-        theirs = compile_seconds(lambda layers: pinn.train_with_optax(layers, 1000)[0], layers)
-        return [*plain(), sum(compile_seconds(ours, layers)), sum(theirs)]
-
-    *mine, theirs = np.min([turn() for _ in range(1 if run.quick else 2)], axis=0)
-    count = sum(v.size for v in jax.tree.leaves(layers))
-    return [count, *mine, theirs, *(taken / theirs for taken in mine)]
-
-
-def _seconds_until_idle(pause: float = 0.1) -> float:
-    """Wait until no thread of this process works."""
-    began = time.perf_counter()
-    while True:
-        waited, used = time.perf_counter() - began, time.process_time()
-        time.sleep(pause)
-        if time.process_time() - used < pause / 10:
-            return waited
+    solvers = (
+        lambda layers: jqn.minimize(pinn.loss, layers, method="lbfgs", maxiter=1).x,
+        lambda layers: pinn.train_with_optax(layers, 1000)[0],
+    )
+    ours, theirs = (sum(compile_seconds(solve, layers)) for solve in solvers)
+    return [sum(v.size for v in jax.tree.leaves(layers)), ours, theirs, ours / theirs]
 
 
 def _repeated_calls(run: Run) -> list[list[Any]]:
@@ -110,34 +117,3 @@ def _repeated_calls(run: Run) -> list[list[Any]]:
         ours, theirs = (1e3 * taken for taken in race(calls, run.quick).values())
         rows.append([call, ours, peer, theirs, ours / theirs])
     return rows
-
-
-def _times(workload: Workload, run: Run) -> tuple[list[Any], list[Any]]:
-    starts = jnp.asarray(workload.starts, run.dtype)
-    x0 = starts[0]
-
-    def ours(x0: Array, gtol: float | None = None) -> Array:
-        return jqn.minimize(workload.fun, x0, gtol=gtol).x
-
-    def theirs(x0: Array) -> Array:
-        return optimistix_bfgs(workload.fun, x0, 1e-8, PEER_MAXITER)
-
-    def plain(solve: Callable[[Array], Array]) -> list[float]:
-        empty_caches()
-        return [seconds(lambda: solve(x0))]
-
-    row: list[Any] = [workload.name]
-    parts = []
-    for way in (
-        plain,
-        lambda f: compile_seconds(f, x0),
-        lambda f: compile_seconds(jax.vmap(f), starts),
-    ):
-        turns = [[way(ours), way(theirs)] for _ in range(1 if run.quick else 2)]
-        parts.append(np.min(turns, axis=0))
-        mine, peer = parts[-1].sum(axis=1)
-        row += [mine, peer, mine / peer]
-    gtol = GRADIENT_GOAL[run.dtype]
-    (mine,) = min(plain(lambda x0: ours(x0, gtol)) for _ in range(1 if run.quick else 2))
-    row += [mine, row[2], mine / row[2]]
-    return row, [workload.name, *parts[1].ravel()]

@@ -60,7 +60,7 @@ def test_bounds(tolerance):
 @pytest.mark.sampled(2)
 def test_constraints(tolerance):
     A, b, best = quadratics()
-    level = jqn.Constraint(lambda x: jnp.sum(x), 1, 1)
+    level = jqn.Constraint(lambda x, *_: jnp.sum(x), 1, 1)
     runs = jqn.minimize_batch(quadratic, np.zeros(b.shape), (A, b), args_axes=0, constraints=level)
     way = np.linalg.solve(A, np.ones((*b.shape, 1)))[..., 0]
     assert np.all(runs.success)
