@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 
 from jqn.common.numerics import full_precision
-from jqn.common.settings import jax_settings
+from jqn.common.settings import is_traced, jax_settings
 from jqn.execution.host import Driver, placement
 from jqn.inputs.static import StaticPart, partition
 from jqn.methods import Method
@@ -39,7 +39,12 @@ _LOCK = threading.Lock()
 def remember(static: StaticPart, arrays: list[Any], use: Hashable, build: Callable[[], T]) -> T:
     """`build()`, or what it gave for the same `use` of an equal static part with such arrays."""
     settings = _settings_of_parts(static)
-    key = static, tuple(map(jax.typeof, arrays)), use, settings, is_enabled()
+    objectives, rules = _objectives_in(static), None
+    if is_traced(*arrays) and any(objective.has_own_rules for objective in objectives):
+        if is_traced(jax_settings().witness):  # The caller's own `jit` keeps the program.
+            return build()
+        rules = tuple(objective.rules_key for objective in objectives)
+    key = static, tuple(map(jax.typeof, arrays)), use, settings, rules, is_enabled()
     try:
         hash(key)
     except TypeError:
@@ -51,7 +56,7 @@ def remember(static: StaticPart, arrays: list[Any], use: Hashable, build: Callab
         if entry is None or any(objective.is_stale for objective in entry.objectives):
             # Removed first, since a dict would keep the old key, which holds the old callbacks.
             _ENTRIES.pop(key, None)
-            entry = _ENTRIES[key] = _Entry(_objectives_in(static))
+            entry = _ENTRIES[key] = _Entry(objectives)
         _ENTRIES.move_to_end(key)
         while len(_ENTRIES) > CAPACITY:
             _ENTRIES.popitem(last=False)

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -43,13 +43,10 @@ class Site:
     jacobian: Any = None
     column_norms: Any = None
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.x, self.grad, self.hessian))
-
 
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """An accepted step, from which a method learns. It unpacks as `s, y, sBs`.
+    """An accepted step, from which a method learns.
 
     Attributes:
         s: the change in x.
@@ -76,9 +73,6 @@ class Step:
     sBs: Array
     before: Any = None
     after: Any = None
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.s, self.y, self.sBs))
 
 
 class Method(abc.ABC):

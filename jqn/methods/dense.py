@@ -90,7 +90,7 @@ class QuasiNewton(Method):
         return jnp.where((memory.age > 0) & (guess > 0), jnp.minimum(1.01 * guess, 1), 1)
 
     def learn(self, memory: DenseMemory, step: Step) -> DenseMemory:
-        (H, age), (s, y, sBs) = memory, step
+        (H, age), s, y, sBs = memory, step.s, step.y, step.sBs
         Hy = dot(H, y)
         sy, yHy = dot(s, y), dot(y, Hy)
         # How far H falls short: by equation 6.20 of Nocedal and Wright (2006), or else along s.

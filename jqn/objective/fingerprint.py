@@ -4,6 +4,7 @@ Python numbers are written into a program as it is traced. They are taken out ag
 that closures over different numbers share a compilation, as closures over arrays do.
 """
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -15,9 +16,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jqn.common.programs import equations, is_program, with_inputs
+from jqn.common.programs import is_program, types_of, with_inputs
 from jqn.common.settings import is_traced
-from jqn.common.unstable import Jaxpr, JaxprEqn, Literal, Var
+from jqn.common.unstable import Jaxpr, JaxprEqn, Literal, Var, eval_jaxpr
 
 # A program with more numbers was unrolled by a Python loop, and gains from having them folded.
 MOST_NUMBERS = 64
@@ -79,9 +80,45 @@ def has_foreign_rule(equation: JaxprEqn) -> bool:
     return any(_JAX_FOLDER not in source and _JQN_FOLDER not in source for source in sources)
 
 
-def callbacks_of(jaxpr: Jaxpr) -> Hashable:
-    """What the host callbacks in a program have captured, as of now."""
-    steps = equations(jaxpr)
+def fingerprint_of_rules(jaxpr: Jaxpr) -> Hashable:
+    """Of what its derivative rules compute, by each input, and to second order if JAX can."""
+    types = types_of(jaxpr.invars)
+
+    def by(places: list[int]) -> Hashable:
+        def derivative(modes: tuple[Any, ...], inputs: list[Any]) -> Any:
+            def fun(moving: dict[int, Any]) -> list[Any]:
+                return eval_jaxpr(jaxpr, [], *(moving.get(k, v) for k, v in enumerate(inputs)))
+
+            differentiated = functools.reduce(
+                lambda f, mode: functools.partial(mode, f), modes, fun
+            )
+            return differentiated({k: inputs[k] for k in places})
+
+        for modes in ((_pulled, _pulled), (_pulled,), (_pushed, _pushed), (_pushed,)):
+            # Libraries refuse a mode with errors of every kind.
+            with contextlib.suppress(Exception):
+                return fingerprint(jax.make_jaxpr(functools.partial(derivative, modes))(types))
+        return None
+
+    real = [k for k, kind in enumerate(types) if jax.dtypes.issubdtype(kind.dtype, np.inexact)]
+    return by(real) or tuple(by([k]) for k in real)
+
+
+def _is_inexact(array: Any) -> bool:
+    return jax.dtypes.issubdtype(jax.typeof(array).dtype, np.inexact)
+
+
+def _pulled(fun: Any, x: Any) -> Any:
+    found, pull = jax.vjp(lambda x: [v for v in jax.tree.leaves(fun(x)) if _is_inexact(v)], x)
+    return pull(found)
+
+
+def _pushed(fun: Any, x: Any) -> Any:
+    return jax.jvp(fun, (x,), (x,))
+
+
+def callbacks_of(steps: list[JaxprEqn]) -> Hashable:
+    """What the host callbacks among these equations have captured, as of now."""
     return tuple(
         fingerprint(step.params["callback"]) for step in steps if "callback" in step.params
     )

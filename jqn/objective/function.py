@@ -25,7 +25,7 @@ from jqn.inputs.constraints import ConstraintValues
 from jqn.inputs.options import Form
 from jqn.inputs.unknowns import Layout
 from jqn.methods.least_squares import MAX_GRAM_SCHMIDT
-from jqn.objective.fingerprint import callbacks_of, has_foreign_rule
+from jqn.objective.fingerprint import callbacks_of, fingerprint_of_rules, has_foreign_rule
 from jqn.objective.limits import limit_rule
 from jqn.objective.squares import half_square
 from jqn.solver.parts import Oracle, Point
@@ -77,7 +77,11 @@ class Objective:
     penalised: bool = False  # whether it has an L1 penalty
 
     def __post_init__(self) -> None:
-        self._answers["callbacks"] = callbacks_of(self.program.jaxpr)
+        self._answers["callbacks"] = callbacks_of(self._steps)
+
+    @functools.cached_property
+    def _steps(self) -> list[JaxprEqn]:
+        return list(equations(self.program.jaxpr))
 
     @property
     def has_callbacks(self) -> bool:
@@ -86,7 +90,7 @@ class Objective:
     @property
     def is_stale(self) -> bool:
         """Whether a variable that a callback reads has changed since the objective was traced."""
-        return self.has_callbacks and self._answers["callbacks"] != callbacks_of(self.program.jaxpr)
+        return self.has_callbacks and self._answers["callbacks"] != callbacks_of(self._steps)
 
     def __hash__(self) -> int:
         return self._hash
@@ -103,10 +107,17 @@ class Objective:
     @functools.cached_property
     def may_lack_a_mode(self) -> bool:
         """Whether it holds anything that one of JAX's modes might refuse."""
-        steps = equations(self.program.jaxpr)
-        return any(
-            step.primitive.name.startswith(_RESTRICTIVE) or has_foreign_rule(step) for step in steps
-        )
+        return self._holds(*_RESTRICTIVE) or self.has_own_rules
+
+    @functools.cached_property
+    def has_own_rules(self) -> bool:
+        """Whether it has a derivative rule that may read what its value does not."""
+        return any(map(has_foreign_rule, self._steps))
+
+    @functools.cached_property
+    def rules_key(self) -> Hashable:
+        """What `key` lacks for a call that may be differentiated."""
+        return fingerprint_of_rules(self.program.jaxpr) if self.has_own_rules else None
 
     @functools.cached_property
     def is_joint(self) -> bool:
@@ -116,14 +127,12 @@ class Objective:
     @functools.cached_property
     def cheap_to_compile(self) -> bool:
         """Whether its second derivative would be quick to compile, and free of effects."""
-        jaxpr = self.program.jaxpr
         opaque = self._holds("while", "custom_vjp", "pure_callback", "ffi_call", "jqn_runs")
-        long = sum(1 for _ in equations(jaxpr)) > MAX_OPERATIONS_FOR_PRODUCTS
-        return not (opaque or long or jaxpr.effects)
+        long = len(self._steps) > MAX_OPERATIONS_FOR_PRODUCTS
+        return not (opaque or long or self.program.jaxpr.effects)
 
     def _holds(self, *prefixes: str) -> bool:
-        steps = equations(self.program.jaxpr)
-        return any(step.primitive.name.startswith(prefixes) for step in steps)
+        return any(step.primitive.name.startswith(prefixes) for step in self._steps)
 
     @property
     def x_eps(self) -> float:

@@ -168,8 +168,7 @@ def read_objective(
                 found = trace(types)
             else:
                 kinds = layout, static, *types, form
-                given = layout.treedef, layout.others, static.treedef, static.fixed_leaves
-                found = traced_once(fun, kinds, given, functools.partial(trace, types))
+                found = traced_once(fun, kinds, functools.partial(trace, types))
             if found.objective.is_joint and any(varies(jax.typeof(array)) for array in arrays):
                 found = trace(_types(arrays, batched, True))
             objective, closed_over, used, numbers = found

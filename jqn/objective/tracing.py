@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 
 from jqn.common.numerics import full_precision
-from jqn.common.programs import Program, equations, trace, with_inputs, without_arrays
+from jqn.common.programs import Program, trace, with_inputs, without_arrays
 from jqn.common.unstable import Literal, ShapedArray
 from jqn.inputs.constraints import Constraint, evaluate_constraints
 from jqn.inputs.mistakes import explained, read_pair, read_scalar
 from jqn.inputs.options import Form
 from jqn.inputs.static import StaticPart
 from jqn.inputs.unknowns import Layout
-from jqn.objective.fingerprint import fingerprint, has_foreign_rule, take_out_numbers
+from jqn.objective.fingerprint import fingerprint, take_out_numbers
 from jqn.objective.function import Objective, Output
 from jqn.objective.lagrangian import linearised_constraints
 from jqn.objective.squares import SumOfSquares, plain_residuals
@@ -77,7 +77,7 @@ def trace_objective(
     key = fingerprint(jaxpr), jax.tree.structure(program.output)
     objective = Objective(Program(jaxpr, program.output), key, layout, form, len(numbers))
     packed = np.array(numbers, layout.dtype)
-    if any(map(has_foreign_rule, equations(jaxpr))) and not form.value_and_grad:
+    if objective.has_own_rules and not form.value_and_grad:
         # Such a rule may read what the value does not, so the key covers the gradient too.
         params = [*map(jax.typeof, closed_over), *(shapes[k] for k in used), packed]
         derivatives: list[Any] = [objective, functools.partial(linearised_constraints, objective)]

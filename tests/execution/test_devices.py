@@ -1,5 +1,6 @@
 """Meshes, sharded arrays and many processes."""
 
+import functools
 import socket
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from support import ROOT, TILTED_OPTIONS, assert_same, close, rosenbrock, scatte
 
 import jqn
 from jqn.fitting.data import read_ydata
+from jqn.native.kernel import Kernel
 
 
 @pytest.mark.parametrize(("count", "fun"), [(1, tilted), (10, tilted), (601, scattered)])
@@ -36,6 +38,18 @@ def test_a_fit_stays_on_the_device_of_its_data(options):
     fit = jqn.curve_fit(lambda t, a, b: a + b * t, t, y, batched=True, **options)
     assert {v.device for v in jax.tree.leaves(fit) if isinstance(v, jax.Array)} == {second}
     close(fit.x, np.tile([2, 3], (4, 1)), 0.02)
+
+
+@pytest.mark.parametrize("options", [{"intervals": 0.9}, {"shared": "b"}])
+@pytest.mark.sampled(2)
+def test_every_part_of_a_fit_uses_the_mesh(options, monkeypatch):
+    t, counts, run = np.arange(6.0), set(), Kernel.__call__
+    y = 2 + 3 * t + np.random.default_rng(0).normal(size=(10, 6)) / 100
+    fit = functools.partial(jqn.curve_fit, lambda t, a, b: a + b * t, t, y, batched=True, **options)
+    alone = fit()
+    monkeypatch.setattr(Kernel, "__call__", lambda *v: counts.add(v[2][0]) or run(*v))
+    assert_same(fit(mesh=Mesh(jax.devices(), "rows")), alone)
+    assert counts == {5}
 
 
 def test_devices_do_not_communicate():

@@ -30,6 +30,23 @@ def test_a_derivative_rule_that_closes_over_data():
             close(jqn.minimize(make(centre), [0, 0], gtol=1e-9, verify=False).x, centre)
 
 
+@pytest.mark.parametrize("mode", ["forward", "reverse", "under jit"])
+@pytest.mark.sampled(3)
+def test_a_derivative_rule_that_only_an_argument_passes_through(mode, compilations):
+    def slope(k):
+        forward, reverse = jax.custom_jvp(lambda a: a), jax.custom_vjp(lambda a: a)
+        forward.defjvp(lambda a, da: (a[0], k * da[0]))
+        reverse.defvjp(lambda a: (a, None), lambda _, g: (k * g,))
+        same = reverse if mode == "reverse" else forward
+        grad = jax.grad(lambda a: jqn.minimize(lambda x, a: (x - same(a)) ** 2, 0.0, a).x)
+        return (jax.jit(grad) if mode == "under jit" else grad)(2.0)
+
+    close([slope(1.0), slope(-1.0)], [1, -1])
+    compilations.clear()
+    close(slope(1.0), 1)
+    assert len(compilations) == (mode == "under jit")
+
+
 def test_a_callback_that_reads_a_loops_variable():
     def solve_both():
         found = []

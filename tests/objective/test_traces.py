@@ -1,4 +1,4 @@
-"""A trace is reused only if the objective would trace alike."""
+"""A call sees whatever its objective reads."""
 
 import collections
 import functools
@@ -64,7 +64,7 @@ def holder(x):
 
 JITTED = jax.jit(by_global)
 MAPPED, PARTIAL = jax.vmap(by_global), functools.partial(by_keyword, shift=1.0)
-TRANSPARENT = {
+OBJECTIVES = {
     "global": by_global,
     "helper": lambda x: by_global(x),
     "inner function": lambda x: sum((lambda: v + SHIFT)() for v in [x]),
@@ -75,8 +75,6 @@ TRANSPARENT = {
     "attribute of a function": lambda x: x + holder.shift,
     "partial": PARTIAL,
     "builtin": lambda x: x + jqn_test_shift,  # noqa: F821
-}
-OBJECTIVES = TRANSPARENT | {
     "entry of a large array": lambda x: x + float(LARGE[-1]),
     "jitted helper": lambda x: JITTED(x),
     "module": lambda x: x + SETTINGS.shift,
@@ -115,8 +113,6 @@ def test_every_change_is_seen(name, set_every_shift):
     for value in (1.0, 1.0, 2.0, 1.0):
         set_every_shift(value)
         assert value_at_0(OBJECTIVES[name]) == value
-    reused = traced(OBJECTIVES[name]).objective is traced(OBJECTIVES[name]).objective
-    assert reused == (name in TRANSPARENT)
 
 
 def test_what_an_argument_reads_is_seen(set_every_shift):
@@ -130,7 +126,6 @@ def test_what_an_argument_reads_is_seen(set_every_shift):
         set_every_shift(value)
         assert value_at_0(by_class, Pair(0.0, 0.0)) == value
         assert value_at_0(by_function, by_global) == value
-    assert traced(by_function, by_global).objective is traced(by_function, by_global).objective
 
 
 def test_a_variable_of_a_closure_is_seen():
@@ -192,9 +187,10 @@ def test_a_large_array_made_by_the_objective_is_not_kept():
     assert traced(fun).objective is not traced(fun).objective
 
 
-def test_an_unchanged_function_is_traced_once():
+def test_a_jitted_function_is_traced_once():
     weights = jnp.arange(3.0)
 
+    @jax.jit
     def fun(x, data):
         terms = [softplus(by_global(x) * w) for w in (math.pi, np.sqrt(2))]
         return sum(terms) + jnp.sum(weights * TABLE * data["y"]) + len(NESTED)

@@ -81,9 +81,17 @@ def test_progress_bars(capfd):
     jax.effects_barrier()
     printed = capfd.readouterr()
     assert printed.out == ""
-    for words in ("iteration 5 of", f"ended after {run.nit} iterations", "#.", "700/700 starts"):
+    for words in ("iteration 5 of", f"ended after {run.nit} iterations", "700/700 starts"):
         assert words in printed.err
     assert printed.err.count("\n") == 2
+
+
+def test_a_bar_shows_a_batch_under_way(capfd):
+    """Inside `jit` it is drawn as runs end, and not by the clock."""
+    starts = np.random.default_rng(0).normal(size=(700, 2))
+    jax.jit(lambda v: jqn.minimize_batch(rosenbrock, v, progress=True).x)(starts)
+    jax.effects_barrier()
+    assert "#." in capfd.readouterr().err
 
 
 def test_a_watched_solve_has_a_derivative():

@@ -18,12 +18,12 @@ from jqn.solver.verification import verify
 BOTH_WAYS = pytest.mark.parametrize("products", [True, False], ids=["products", "differences"])
 
 
-def check(fun, x, products=True, box=None, directions=None, extent=None, tail=0):
+def check(fun, x, products=True, box=None, directions=None, extent=None, tail=0, start=np.inf):
     x = np.asarray(x, float)
     extent = np.abs(x) if extent is None else np.asarray(extent, float)
     typical = np.where(extent > 0, extent, max(extent.max(), 1))
     directions, none = directions and np.int32(directions), np.int32(0)
-    request = Request(np.inf, 0 * x, extent, directions, none, np.int32(999), none + tail, np.True_)
+    request = Request(start, 0 * x, extent, directions, none, np.int32(999), none + tail, np.True_)
 
     def evaluate(x):
         return Point(x, *jax.value_and_grad(fun)(x), None), 0
@@ -94,7 +94,7 @@ def test_after_a_short_tail_only_a_far_lower_value_denies_a_minimum():
 
     denied = [bool(check(wells(depth), [1], tail=1)[0].no_minimum) for depth in (0.5, 1e-6, 0)]
     assert denied == [False, True, False]
-    assert not check(wells(1e-6), [1], tail=0)[0].no_minimum
+    assert not check(wells(1e-6), [1], start=2.0)[0].no_minimum
 
 
 NOTHING = QuadraticModel(1.0, 0.0, 1.0, 0.0, False, False)
