@@ -28,6 +28,7 @@ SUITES = (
     "lbfgs",
     "dense",
     "success",
+    "stationary",
     "nist",
     "cutest",
     "bounded",

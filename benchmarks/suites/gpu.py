@@ -55,7 +55,8 @@ def measure(run: Run) -> Iterator[Table]:
                 print(f"Skipping {title}: the time is up.", file=sys.stderr)
                 continue
             yield _table(title, make(), run)
-        yield _large(run)
+        if time.perf_counter() - began <= LAST_START:
+            yield _large(run)
 
 
 def pages(run: Run) -> dict[str, Callable[[], list[Case]]]:
@@ -142,7 +143,7 @@ def _compile_all(calls: dict[Any, tuple[Any, Any]]) -> dict[Any, tuple[Any, floa
 
 
 def _best_time(call: Callable[[], Any]) -> float:
-    """Of up to five calls after a warm-up, within about two seconds."""
+    """Of up to six calls within about two seconds. The call has been compiled before."""
     times = [seconds(call)]
     while len(times) < 6 and sum(times) < 2:
         times.append(seconds(call))

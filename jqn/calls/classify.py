@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jqn.common.lapack import one_at_a_time
-from jqn.common.numerics import PyTree, dot, max_norm
+from jqn.common.linalg import equilibrated
+from jqn.common.numerics import PyTree, dot, max_norm, root
 from jqn.derivatives.curvature import hessian_at, principal_curvatures
 from jqn.execution.cache import call_compiled
 from jqn.inputs.options import Form, read_tolerance
@@ -64,7 +65,7 @@ def classify(
         x: the point.
         args: further arguments of `fun`.
         gtol: the largest gradient entry of a stationary point. By default a point is
-            stationary if Newton's step from it is negligible, whatever the scale of f.
+            stationary if Newton's step from it is negligible, whatever the units.
 
     Examples:
         >>> jqn.classify(lambda p: p[0] ** 2 - p[1] ** 2, [0, 0])
@@ -81,19 +82,18 @@ def _classify(
     x, eps = objective.layout.join(point), objective.value_eps
     (_, value, grad, *_), hessian = objective(x, params), hessian_at(objective, x, params)
     # Scaling rows and columns keeps the signs of the eigenvalues, and takes units out of them.
-    largest = jnp.max(jnp.abs(hessian), axis=1)
-    scale = jnp.where(largest > 0, largest, 1) ** -0.5
+    scale = equilibrated(hessian)
     found = principal_curvatures(objective, x, params, hessian, scale)
     curvatures, axes, rounding, newton, unstable = found
     flat, unsure, slopes = found.flat, found.flat | unstable, dot(scale * grad, axes)
 
     if gtol is None:
         # About the accuracy of a solve with a loose tolerance: 1e-4 in float64, 1e-3 in float32.
-        near = max(1e-4, 3 * eps**0.5) * jnp.maximum(jnp.abs(x), 1)
-        level = jnp.abs(slopes) <= rounding * max_norm(
-            jnp.maximum(jnp.abs(x), 1) / scale
-        ) * jnp.any(largest > 0)
-        stationary = jnp.all(jnp.abs(newton) <= near) & jnp.all(level | ~flat)
+        near, size = max(1e-4, 3 * eps**0.5), max_norm(x / scale)
+        # Newton's step is short beside x, or changes f by next to nothing.
+        short = max_norm(newton / scale) <= near * (size + root(jnp.abs(value)))
+        level = jnp.abs(slopes) <= rounding * size
+        stationary = short & jnp.all(level | ~flat)
     else:
         stationary = max_norm(grad) <= gtol
     stationary &= jnp.isfinite(value) & jnp.all(jnp.isfinite(grad))

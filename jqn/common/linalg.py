@@ -33,3 +33,14 @@ def lengths_of(rows: Array) -> Array:
     tiny = jnp.finfo(rows.dtype).tiny
     per_size = lax.stop_gradient(1 / (jnp.sum(jnp.abs(rows), axis=1) + tiny))
     return divide(root(jnp.sum((rows * per_size[:, None]) ** 2, axis=1)), per_size)
+
+
+def equilibrated(matrix: Array) -> Array:
+    """Factors for the rows and columns of a symmetric matrix that bring the largest entry of each
+    near 1 (Ruiz, 2001). Each round takes the root of every row's size, so few are needed."""
+
+    def rescale(_: Array, scale: Array) -> Array:
+        largest = scale * jnp.max(jnp.abs(matrix) * scale[None], axis=1)
+        return scale * lax.rsqrt(jnp.where(largest > 0, largest, 1))
+
+    return repeat(8, rescale, jnp.ones_like(matrix[0]))

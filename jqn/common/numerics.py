@@ -103,11 +103,14 @@ def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return found, tangents[0] * divide(0.5, found)
 
 
-def irregular(x: Array) -> Array:
-    """Fixed weights in [½, 1), shaped like `x`, with no pattern for a problem to cancel."""
+def irregular(x: Array, number: Any = 0) -> Array:
+    """Fixed weights in [½, 1), shaped like `x`, with no pattern for a problem to cancel. Each
+    `number` gives others."""
     # Multiplicative hashing: 2654435761 is 2³² over the golden ratio.
-    count = lax.iota(jnp.uint32, x.size) + jnp.uint32(1)
-    hashed = count * count * jnp.uint32(2654435761)
+    hashed = lax.iota(jnp.uint32, x.size) + (jnp.asarray(number, jnp.uint32) << 24) + 1
+    for _ in range(2):
+        hashed *= jnp.uint32(2654435761)
+        hashed ^= hashed >> 15
     return 0.5 + (hashed >> 16).astype(x.dtype) / 2**17
 
 

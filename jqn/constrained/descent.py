@@ -29,12 +29,12 @@ from jqn.constrained.parts import (
     SQPSolver,
     SQPStep,
 )
-from jqn.results.history import empty_history, record
+from jqn.results.history import record
 from jqn.results.status import Status
 from jqn.solver import decision
 from jqn.solver.box import projected_gradient
-from jqn.solver.constants import PATIENCE
-from jqn.solver.direction import relative_sensitivity
+from jqn.solver.constants import DIVERGENCE, PATIENCE
+from jqn.solver.progress import first_progress
 
 # Armijo's condition: the merit function must fall by this fraction of what its slope promises.
 SUFFICIENT = 1e-2
@@ -48,7 +48,7 @@ MOST_RESTARTS = 30
 
 def start(solver: SQPSolver, x: Array, output: Evaluation) -> SQPDescent:
     """The state whose first pass evaluates `x`. `output` has the shapes of an evaluation."""
-    x, status = decision.inside_box(solver.box, x)
+    x, progress = first_progress(solver, x)
     blank = zeros_of(output)
     zero, nan, none = blank.value, x.dtype.type(np.nan), blank.values
     pseudo_inverse = jnp.zeros((len(none) + x.size * (solver.box is not None), x.size), x.dtype)
@@ -74,20 +74,7 @@ def start(solver: SQPSolver, x: Array, output: Evaluation) -> SQPDescent:
         weights=none,
         restarts=ZERO,
         checked=FALSE,
-        extent=blank.x,
-        # From a far start, float32 would overflow before x had diverged by the usual factor.
-        radius=1 + jnp.sum(jnp.abs(x)) / (1e5 if solver.precision.eps > 1e-10 else 1),
-        start_sensitivity=blank.x,
-        relative_noise=x.dtype.type(solver.precision.least_noise),
-        start_value=nan,
-        descent_start_value=nan,
-        idle=ZERO,
-        tail=ZERO,
-        nit=ZERO,
-        nfev=ZERO,
-        stalled=FALSE,
-        status=status,
-        history=empty_history(solver.history, x),
+        **vars(progress),
     )
 
 
@@ -235,21 +222,20 @@ def _accept(
         phase=jnp.where(returns, OPTIMISING, state.phase),
         checked=state.checked & ~returns,
         extent=extent,
-        start_sensitivity=jnp.where(
-            is_first, relative_sensitivity(new.x, new.grad), state.start_sensitivity
-        ),
         start_value=start_value,
         descent_start_value=jnp.where(begins, value, state.descent_start_value),
         idle=jnp.where(
             jnp.isnan(step.slope), PATIENCE, jnp.where(progress | resets, 0, state.idle + 1)
         ),
-        tail=decision.tail_steps(state.tail, here, start_value),
         nit=nit,
         history=history,
     )
     whole = (state.length == 1) & ~state.forced & (state.phase == OPTIMISING)
     grad = _lagrangian_gradient(solver, new, settled_multipliers(solver, after))
-    tests = [(decision.diverges(new, state.radius), Status.UNBOUNDED)]
+    # The subproblem squares x, so in float32 a far start leaves less room before that overflows.
+    tests = decision.divergence(
+        new, DIVERGENCE + min(DIVERGENCE, solver.precision.eps**-1.5) * state.radius
+    )
     tests += decision.tolerances_met(solver, state.point, new, grad, whole)
     applies = feasible & (after.phase == OPTIMISING)
     status = decision.first_status([(met & applies, status) for met, status in tests])
@@ -259,7 +245,7 @@ def _accept(
 def _stalls(solver: SQPSolver, state: SQPDescent) -> Array:
     """Whether it is time for a check. The first may come before the point is quite feasible."""
     step, point, near = state.step, state.point, solver.precision.near
-    short = step.size <= (10 * near if solver.by_default else solver.precision.eps)
+    short = step.size <= (solver.precision.finishing if solver.by_default else solver.precision.eps)
     short &= -step.slope <= near * jnp.abs(state.descent_start_value - state.value) + state.noise
     close = jnp.all(jnp.abs(point.excess) <= near * point.magnitudes(state.extent))
     ready = state.feasible | (close & ~state.checked) | (state.phase == RESTORING)

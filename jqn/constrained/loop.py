@@ -35,21 +35,13 @@ def review(solver: SQPSolver, run: Run) -> Run:
     nan: Any = np.nan
     forgotten = run.model._replace(value=nan, near=FALSE, unresolved=FALSE), ZERO
     model, failures = select(before.checked, (run.model, run.failures), forgotten)
-    run = reviews.review(solver, run._replace(model=model, failures=failures), hand_over)
-    state = run.descent
-    limited = (state.status == np.int32(Status.MAXITER)) | (state.status == np.int32(Status.MAXFEV))
-    ended = before.running & ~state.running & ~limited
     # A run that has seen a feasible point cannot call the problem infeasible.
-    infeasible = first_status([(state.best.feasible, Status.LINE_SEARCH_FAILED)], Status.INFEASIBLE)
-    goes_on = first_status([(state.nit >= solver.maxiter, Status.MAXITER)])
-    status = first_status(
-        [
-            (ended & (state.phase == RESTORING), infeasible),
-            (ended & ~state.feasible & (state.phase == OPTIMISING), goes_on),
-            (~state.running, state.status),
-        ]
+    verdict = first_status([(before.best.feasible, Status.LINE_SEARCH_FAILED)], Status.INFEASIBLE)
+    restoring = before.phase == RESTORING
+    feasibility = restoring | ~before.feasible, first_status([(restoring, verdict)])
+    return reviews.review(
+        solver, run._replace(model=model, failures=failures), hand_over, feasibility
     )
-    return run._replace(descent=state._replace(status=status))
 
 
 def conclude(solver: SQPSolver, run: Run) -> Result:

@@ -4,15 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jqn.common.numerics import PyTree, divide, dot, max_norm, when
-from jqn.results.history import History
-from jqn.results.status import Status
-from jqn.solver.box import Box
 from jqn.solver.parts import Point
-from jqn.solver.rounding import Precision
+from jqn.solver.progress import Limits, RunProgress, pytree
 
 # A run that stalls outside the constraints leaves f aside. It projects x onto them by the shortest
 # steps. If that fails, or their linear models conflict, it minimises the violation.
@@ -90,8 +86,9 @@ class Best(NamedTuple):
     feasible: Array
 
 
-class SQPDescent(NamedTuple):
-    """All that the inner loop carries. From `extent` on, the fields are those of a `Descent`."""
+@pytree
+class SQPDescent(RunProgress):
+    """All that the inner loop carries."""
 
     point: Evaluation
     phase_point: Evaluation  # that point in the problem that the phase solves
@@ -111,19 +108,6 @@ class SQPDescent(NamedTuple):
     weights: Array  # of the constraints in restoration
     restarts: Array  # of a stuck run in another phase, and after checks that gave no step
     checked: Array  # whether a check has measured the curvature in this phase
-    extent: Array
-    radius: Array
-    start_sensitivity: Array
-    relative_noise: Array
-    start_value: Array
-    descent_start_value: Array
-    idle: Array
-    tail: Array
-    nit: Array
-    nfev: Array
-    stalled: Array
-    status: Array
-    history: History | None
 
     def in_phase(self, point: Evaluation) -> Evaluation:
         """`point` as the phase sees it: a projection has no objective, and restoration has no
@@ -144,43 +128,22 @@ class SQPDescent(NamedTuple):
 
         return when(self.phase != OPTIMISING, without_f, point)
 
-    @property
-    def running(self) -> Array:
-        return self.status == np.int32(Status.RUNNING)
 
-    @property
-    def descending(self) -> Array:
-        return self.running & ~self.stalled
-
-    @property
-    def is_due(self) -> Array:
-        return self.running & self.stalled
-
-
-class SQPSolver(NamedTuple):
-    """What stays the same throughout a run. From `precision` on, as in a `Solver`."""
+class SQPOracle(NamedTuple):
+    """The ways to ask about the objective and the constraints at an x."""
 
     evaluate: Callable[[Array], Evaluation]
     # From x, a weight w and a function φ of the constraints' values c, to `w·f + φ(c)` with its
     # gradient, and c.
     combination: Callable[[Array, Array, Callable[[Array], Array]], tuple[Point, Array]]
     cheap_to_compile: bool
-    precision: Precision
-    box: Box | None
-    maxiter: Any
-    maxfev: Any
-    gtol: Array | None = None
-    xtol: Array | None = None
-    ftol: Array | None = None
-    absolute_ftol: bool = False
-    verify: bool = True
-    history: int = 0
-    keep_state: bool = False
-    watch: Callable[[Array, SQPDescent], Array] | None = None
 
-    @property
-    def by_default(self) -> bool:
-        return self.gtol is None and self.xtol is None and self.ftol is None
+
+@pytree
+class SQPSolver(Limits):
+    """What stays the same throughout a run."""
+
+    oracle: SQPOracle
 
     @property
     def feasibility(self) -> float:

@@ -13,8 +13,7 @@ from jqn.constrained.parts import Evaluation, SQPDescent, SQPSolver, SQPStep
 from jqn.constrained.subproblem import solve_subproblem
 from jqn.solver.box import Box
 from jqn.solver.constants import NOISE_ULPS
-from jqn.solver.direction import first_step_sizes
-from jqn.solver.rounding import relative_step
+from jqn.solver.scales import first_step_sizes, relative_step
 
 # Powell's damping keeps sᵀy at or above this fraction of sᵀBs (procedure 18.2).
 LEAST_CURVATURE = 0.2
@@ -24,7 +23,7 @@ def sizes_of(point: Evaluation, box: Box | None) -> Array:
     """A size for each unknown. The constraints show its unit, even at a start of 0: its reach is
     the move that changes some constraint by all of that constraint's magnitude."""
     sizes, slopes = (
-        first_step_sizes(point.x, max_norm(point.x), point.grad, box),
+        first_step_sizes(point.x, point.grad, box),
         jnp.abs(point.jacobian),
     )
     gaps = jnp.minimum(jnp.abs(point.values - point.lower), jnp.abs(point.values - point.upper))

@@ -41,6 +41,11 @@ class Stationary(NamedTuple):
         return jax.vmap(self.product(step), 1, 1)(jnp.eye(self.x.size, dtype=self.x.dtype))
 
     @property
+    def tolerance(self) -> float:
+        """The error of a direction, at a solution that is itself only so accurate."""
+        return max(self.eps ** (1 / 3), 1e-4)
+
+    @property
     def grad(self) -> Array:
         return jnp.where(self.free, self.gradient(self.x), 0)
 
@@ -111,8 +116,7 @@ def _ridge_by_eigenvalues(
 ) -> Inverse:
     """The pseudo-inverse of the Hessian, scaled to a unit diagonal."""
     scale = unit_diagonal_scale(hessian)
-    # The error of an eigenvector, at a solution that is itself only so accurate.
-    tolerance = max(point.eps ** (1 / 3), 1e-4)
+    tolerance = point.tolerance
 
     def ignores(ridge: Array, b: Array) -> Array:
         return max_norm(dot(scale * b, ridge)) <= tolerance * max_norm(scale * b)

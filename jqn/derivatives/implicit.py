@@ -54,9 +54,9 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[Poin
     )
 
     def sample_rhs() -> Array:
-        dots = {k: _arbitrary_change(fixed_params[k]) for k in moving}
+        dots = {k: arbitrary_change(fixed_params[k]) for k in moving}
         bounds_move = any(map(is_live, jax.tree.leaves(tangents[1])))
-        x_dot = mask(~free, _arbitrary_change(fixed_x)) if bounds_move else None
+        x_dot = mask(~free, arbitrary_change(fixed_x)) if bounds_move else None
         return mask(
             fixed.free, push(objective, objective.gradient, fixed_x, fixed_params, x_dot, dots)
         )
@@ -113,7 +113,7 @@ def push(
     )
 
 
-def _arbitrary_change(param: Array) -> Array:
+def arbitrary_change(param: Array) -> Array:
     weights = irregular(jnp.real(param)).reshape(param.shape)
     return jnp.where(param == 0, 1, param) * weights
 

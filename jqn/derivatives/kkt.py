@@ -13,19 +13,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn.common.lapack import one_at_a_time
+from jqn.common.linalg import equilibrated
 from jqn.common.modes import dense_hessian
 from jqn.common.numerics import PyTree, detach_unless, dot, full_precision, max_norm
 from jqn.derivatives.curvature import hessian_eps
-from jqn.derivatives.implicit import active_tangent, push
+from jqn.derivatives.hessian import Inverse, Operator, Stationary, invert
+from jqn.derivatives.implicit import active_tangent, arbitrary_change, push
 from jqn.derivatives.tangents import is_live, mask, nan_unless
 from jqn.objective.function import Objective
 from jqn.objective.lagrangian import lagrangian_gradient, lagrangian_mode, linearised_constraints
 from jqn.results.status import is_success
 from jqn.solver.box import Box
-
-# Each round of Ruiz's (2001) scaling takes the root of every row's size, so few are needed.
-SCALING_ROUNDS = 12
+from jqn.solver.face import reduce_variables
 
 
 class KKTPoint(NamedTuple):
@@ -66,21 +65,40 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[KKTP
     def tangent_of(part: Callable[..., PyTree], x_dot: Array) -> PyTree:
         return push(objective, part, x, params, x_dot, params_dot)
 
-    mode = lagrangian_mode(objective, x, params)
-    hessian = dense_hessian(lambda x: gradient(x, params), x, mode)
-    matrix = jnp.block([[hessian, jacobian.T], [jacobian, jnp.zeros(2 * active.shape, x.dtype)]])
-    kept = jnp.concatenate([free, active]) & success
-    matrix = jnp.where(kept[:, None] & kept[None, :], matrix, 0)
-    solve, positive = _factor(lax.stop_gradient(matrix), x.size, hessian_eps(objective, x, params))
-    # That inertia means a positive curvature along the active constraints (Gould, 1985).
-    regular = success & (positive == jnp.sum(free))
-
     gaps_dot = tangent_of(gaps, bound_dot)
-    kept &= regular
+
+    def sample() -> tuple[Array, Array]:
+        dots = {k: arbitrary_change(lax.stop_gradient(params[k])) for k in params_dot}
+        return push(objective, lambda *v: (gradient(*v), gaps(*v)), x, params, None, dots)
+
+    mode, eps = lagrangian_mode(objective, x, params), hessian_eps(objective, x, params)
+    hessian = dense_hessian(lambda x: gradient(x, params), x, mode)
+    fixed_x, fixed_params = lax.stop_gradient((x, params))
+    point = Stationary(
+        functools.partial(
+            lagrangian_gradient,
+            objective,
+            params=fixed_params,
+            multipliers=lax.stop_gradient(multipliers),
+        ),
+        fixed_x,
+        free & success,
+        (lambda x: x) if primals[1] is None else lax.stop_gradient(primals[1]).project,
+        mode,
+        eps,
+    )
+    inverse = _by_null_space(
+        point, *lax.stop_gradient((hessian, jacobian)), active, lambda: lax.stop_gradient(sample())
+    )
+    regular = success & inverse.sound
+    kept = jnp.concatenate([free, active]) & regular
+    matrix = jnp.block([[hessian, jacobian.T], [jacobian, jnp.zeros(2 * active.shape, x.dtype)]])
+    matrix = jnp.where(kept[:, None] & kept[None, :], matrix, 0)
     changes = lax.custom_linear_solve(
         lambda v: jnp.where(kept, dot(matrix, mask(kept, v)), v),
         mask(kept, -jnp.concatenate([tangent_of(gradient, bound_dot), gaps_dot])),
-        lambda _, b: jnp.where(kept, solve(mask(kept, b)), b),
+        lambda _, b: jnp.where(kept, inverse.solve(mask(kept, b)), b),
+        lambda _, b: jnp.where(kept, inverse.solve_transposed(mask(kept, b)), b),
         symmetric=True,
     )
     free_dot, multipliers_dot = jnp.split(mask(kept, changes), [x.size])
@@ -105,32 +123,39 @@ def _attach_jvp(objective: Objective, primals: Any, tangents: Any) -> tuple[KKTP
 attach_kkt.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _factor(matrix: Array, n: int, eps: float) -> tuple[Callable[[Array], Array], Array]:
-    """A way to solve with a symmetric matrix, and the count of its positive eigenvalues.
+def _by_null_space(
+    point: Stationary, hessian: Array, jacobian: Array, active: Array, sample: Callable[[], Any]
+) -> Inverse:
+    """Solve the KKT system by the null-space method (Nocedal and Wright, 2006, section 16.2). So
+    the curvature along the active constraints gets the analysis of an unconstrained minimum.
 
-    Dependent constraints make it singular. The solution is then that of least norm, or NaN if
-    there is none, as when only one of two equal equalities moves in forward mode.
+    Dependent constraints that do not move together give NaN. `sample` gives some right side.
     """
+    (m, n), x = jacobian.shape, point.x
+    rows = jnp.where(active[:, None], jacobian, 0)
+    blocks = [[jnp.zeros((n, n), x.dtype), rows.T], [rows, jnp.zeros((m, m), x.dtype)]]
+    sizes, held = equilibrated(jnp.block(blocks))[:n], jnp.concatenate([active, ~point.free])
+    face, _, weights = reduce_variables(rows, sizes, held, jnp.zeros(m + n, jnp.int32))
+    at = face.coordinates(x)
+    reduced = point._replace(
+        gradient=lambda z: face.slopes(point.gradient(point.project(x + face.move(z - at)))),
+        x=at,
+        free=face.free,
+        project=lambda z: z,
+    )
 
-    def rescale(_: Array, scale: Array) -> Array:
-        # Multiplying f by a number scales the Hessian's block alone, which this undoes.
-        curvature = jnp.max(scale[:n, None] * jnp.abs(matrix[:n, :n]) * scale[None, :n])
-        shift = lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
-        scale = jnp.concatenate([scale[:n] * shift, scale[n:] / shift])
-        largest = scale * jnp.max(jnp.abs(matrix) * scale[None, :], axis=1)
-        return scale * lax.rsqrt(jnp.where(largest > 0, largest, 1))
+    def across(of_x: Array, of_rows: Array) -> tuple[Array, Array]:
+        """A move that meets the constraints' rows, and the right side that is left along them."""
+        move = dot(dot(weights, of_rows), face.basis)
+        return move, face.slopes(of_x - dot(hessian, move))
 
-    scale = lax.fori_loop(0, SCALING_ROUNDS, rescale, jnp.ones_like(matrix[0]))
-    scaled = scale[:, None] * matrix * scale[None, :]
-    values, axes = one_at_a_time(jnp.linalg.eigh)(scaled)
-    rounding = 4 * len(matrix) ** 0.5 * eps * max_norm(values)
-    inverses = jnp.where(jnp.abs(values) > rounding, 1 / values, 0)
+    def solve(along: Operator, b: Array) -> Array:
+        move, rest = across(b[:n], b[n:])
+        terms = dot(jnp.abs(rows), sizes) * max_norm(move / sizes) + jnp.abs(b[n:])
+        consistent = jnp.all(jnp.abs(dot(rows, move) - b[n:]) <= point.tolerance * terms)
+        move += face.move(along(rest))
+        multipliers = dot(dot(face.basis, b[:n] - dot(hessian, move)), weights)
+        return jnp.where(consistent, jnp.concatenate([move, multipliers]), jnp.nan)
 
-    def solve(b: Array) -> Array:
-        b = scale * b
-        found = dot(axes, inverses * dot(b, axes))
-        found += dot(axes, inverses * dot(b - dot(scaled, found), axes))
-        consistent = max_norm(b - dot(scaled, found)) <= max(eps ** (1 / 3), 1e-4) * max_norm(b)
-        return jnp.where(consistent, scale * found, jnp.nan)
-
-    return solve, jnp.sum(values > rounding)
+    forward, reverse, sound = invert(reduced, lambda: across(*sample())[1])
+    return Inverse(functools.partial(solve, forward), functools.partial(solve, reverse), sound)

@@ -49,7 +49,8 @@ def solve(
         result = remember(static, arrays, (call[1:], place), lambda: call.driver(arrays))(arrays)
     else:
         result = remember(static, arrays, call[1:], lambda: jax.jit(call.traced))(arrays, signals)
-    return as_user_pytrees(problem.objective.layout, result)
+    result, runaway = result if isinstance(result, tuple) else (result, None)
+    return as_user_pytrees(problem.objective.layout, result).with_runaway(runaway)
 
 
 class _Call(NamedTuple):
@@ -70,7 +71,7 @@ class _Call(NamedTuple):
         if runs.has_effects and count and problem.options.progress:
             return Driver(self.traced, arrays)
 
-        def work(arrays: list[Array], signals: Array) -> Result:
+        def work(arrays: list[Array], signals: Array) -> tuple[Result, Array]:
             found = runs(self._grid(arrays, closed_over), [*arrays, *closed_over], signals)
             return jax.tree.unflatten(jax.tree.structure(stages.conclude.output), found)
 

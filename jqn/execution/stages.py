@@ -62,7 +62,8 @@ def trace_stages(
 ) -> tuple[Stages, list[Any]]:
     """The stages of a problem whose arrays have `shapes`, and the further arrays that they read.
 
-    The result has flat vectors, or else an array for each of the user's leaves.
+    The result has flat vectors. Or else it has an array for each of the user's leaves, and comes
+    with the run's `runaway`.
     """
     closed_over: list[Any] = []
 
@@ -85,11 +86,11 @@ def trace_stages(
         watch = watcher(options.callback, bar, problem.objective.layout, options.solver["maxiter"])
         return algorithm.advance(algorithm.solver(problem)._replace(watch=watch), state, new)
 
-    def conclude(problem: Problem, run: Run) -> Result:
+    def conclude(problem: Problem, run: Run) -> Result | tuple[Result, Array]:
         if bar:
             close_run_bar(run.descent)
         result = algorithm.conclude(algorithm.solver(problem), run)
-        return in_leaves(problem.objective, result) if in_user_leaves else result
+        return (in_leaves(problem.objective, result), run.runaway) if in_user_leaves else result
 
     def with_solver(work: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return lambda problem, *rest: work(algorithm.solver(problem), *rest)

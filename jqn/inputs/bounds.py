@@ -2,7 +2,7 @@
 
 import math
 import re
-import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,6 @@ import numpy as np
 
 from jqn.common.numerics import PyTree
 from jqn.common.settings import is_traced
-from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.static import is_array
 from jqn.inputs.unknowns import Layout, is_typed_out
 from jqn.solver.box import Box
@@ -41,13 +40,10 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
         return Bounds(np.ravel(bounds.lb), np.ravel(bounds.ub)), True
     if is_array(bounds) and bounds.ndim == 2 and bounds.shape[1] == 2:
         return Bounds(bounds[:, 0], bounds[:, 1]), True
+    if isinstance(bounds, np.ndarray | Iterator):
+        bounds = bounds.tolist() if isinstance(bounds, np.ndarray) else list(bounds)
     if isinstance(bounds, list | tuple) and bounds and all(map(_is_pair, bounds)):
-        if type(bounds) is tuple and len(bounds) == 2 and all(map(is_array, bounds)):
-            warnings.warn(
-                "bounds is two arrays, which are read as one (low, high) pair for each unknown. "
-                "If they are the lower and the upper bounds, pass jqn.Bounds(lower, upper).",
-                stacklevel=depth_of_caller(),
-            )
+        refuse_two_readings(bounds, "jqn.Bounds(lower, upper)", "a list of (low, high) tuples")
         lower = [-math.inf if low is None else _number(low) for low, _ in bounds]
         upper = [math.inf if high is None else _number(high) for _, high in bounds]
         return Bounds(_array(lower), _array(upper)), True
@@ -57,11 +53,33 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
     )
 
 
+def refuse_two_readings(bounds: Any, for_sides: str, for_pairs: str, as_pairs: bool = True) -> None:
+    """For two unknowns, a pair for each looks like `(lower, upper)`. The call reads them
+    `as_pairs` or not, and refuses what is written or valued like the other form."""
+    if not (isinstance(bounds, list | tuple) and len(bounds) == 2 and all(map(_is_pair, bounds))):
+        return
+    kinds = type(bounds) is tuple, type(bounds[0]) is tuple
+    is_other = kinds == ((True, False) if as_pairs else (False, True))
+    if not is_traced(*jax.tree.leaves(bounds)):
+        pairs = np.array([[_number(v) for v in pair] for pair in bounds], float)
+        ours, other = (pairs, pairs.T) if as_pairs else (pairs.T, pairs)
+        fixes = np.any(ours[:, 0] == ours[:, 1])
+        is_other = (is_other or fixes) and np.all(other[:, 0] < other[:, 1])
+        is_other &= not np.array_equal(ours, other) and (
+            as_pairs or np.all(ours[:, 0] <= ours[:, 1])
+        )
+    if is_other:
+        raise ValueError(
+            "bounds has two readings: as (lower, upper), and as a (low, high) pair for each of two "
+            f"unknowns. For the first pass {for_sides}, and for the second {for_pairs}."
+        )
+
+
 def read_box(bounds: Any, layout: Layout) -> Box | None:
     if bounds is None:
         return None
     (lower, upper), flat = as_bounds(bounds)
-    if hasattr(bounds, "lb") and lower.size == 1:  # how SciPy stores a scalar side
+    if flat and lower.size == 1:  # As in SciPy, one pair serves all unknowns.
         (lower, upper), flat = (lower[0], upper[0]), False
     if flat:
         sides = _read_flat(lower, layout), _read_flat(upper, layout)

@@ -63,7 +63,8 @@ def _as_constraint(given: Any) -> Constraint:
         own = given.get("args", ())
         return Constraint(lambda x, *_: given["fun"](x, *own), 0, 0 if kind == "eq" else np.inf)
     if hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun")):
-        if np.any(given.keep_feasible):
+        # SciPy ignores it for an equality.
+        if np.any(given.keep_feasible & np.not_equal(given.lb, given.ub)):
             raise ValueError(
                 "constraints cannot have keep_feasible, since steps may leave them. Only bounds "
                 "always hold: use those, or define fun outside the constraints too."
@@ -106,9 +107,9 @@ def evaluate_constraints(
         for column, array in zip(found, (values, low, high), strict=True):
             column.append(array)
     count = sum(values.size for values in found.values)
-    if unknowns > MAX_UNKNOWNS or not 0 < count <= MAX_CONSTRAINTS:
+    if unknowns > MAX_UNKNOWNS or count > MAX_CONSTRAINTS:
         raise ValueError(
-            f"constraints has {count:,} entries for {unknowns:,} unknowns, but jqn takes 1 to "
+            f"constraints has {count:,} entries for {unknowns:,} unknowns, but jqn takes up to "
             f"{MAX_CONSTRAINTS} of them, for up to {MAX_UNKNOWNS} unknowns. Pass simple limits as "
             "bounds, which have no such limit, or use a sparse solver."
         )

@@ -46,7 +46,12 @@ class LevenbergMarquardt(Method):
 
     def direction(self, memory: MarquardtMemory, site: Site) -> Array:
         lengths = site.column_norms
-        units = jnp.where(lengths > 0, 1 / _scales(memory.scales, lengths), 0)
+        # Scaling would blow up the column of an unknown on a plateau, and send it out of range.
+        effects = lengths * jnp.abs(site.x)
+        is_idle = (effects > 0) & (
+            effects < epsilon(site.x) * jnp.minimum(jnp.max(effects), jnp.sqrt(site.value))
+        )
+        units = jnp.where((lengths > 0) & ~is_idle, 1 / _scales(memory.scales, lengths), 0)
         shrink = memory.scales * units
         S = jnp.where(memory.use_S, shrink[:, None] * memory.S * shrink[None, :], 0)
         damping = jnp.maximum(memory.damping, 16 * epsilon(site.x) ** 2)

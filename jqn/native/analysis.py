@@ -58,6 +58,7 @@ def _reached(first: Iterable[Node], neighbours: Callable[[Node], Iterable[Node]]
 def mark_stored(nodes: list[Node], outputs: list[Node], vectors: Vectors) -> list[Node]:
     """Store a node if inlining would compute its entries more than once. Gives the stored nodes."""
     free = _computed_from_the_index(nodes)
+    # A count of 2 means "more than once". Carries, broadcasts and reads from other blocks count so.
     reads = collections.Counter(outputs)
     for node in nodes:
         if node.op == "carry":

@@ -22,7 +22,7 @@ FITS_CACHE, MOST_SIDE_BY_SIDE = 2**9, 2**16
 
 
 def choose_vectors(nodes: list[Node], is_batch: bool, in_turn: bool | None) -> Vectors:
-    """Tests may say whether runs go `in_turn`."""
+    """The layout of vectors, or else `Unsupported`. Tests pass `in_turn` to force one."""
     most = MOST_ENTRIES if is_batch else MOST_ENTRIES_ALONE
     for node in nodes:
         if node.size > most * (TERMS_PER_ENTRY if node.op == "view" else 1):

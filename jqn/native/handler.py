@@ -30,7 +30,7 @@ _HANDLER = """
 %List = type {{ i64, ptr, i64, ptr, ptr }}
 %Request = type {{ i64, ptr, ptr, ptr, ptr }}
 ; The next run; then the threads that hold the record, those at work (negative once it is closed),
-; the next thread's number, and the buffers.
+; the next thread's number, and the buffers. The padding gives the first a cache line of its own.
 %Shared = type {{ i64, [15 x i64], i32, i32, i32, ptr }}
 
 declare ptr @calloc(i64, i64)
@@ -83,6 +83,7 @@ prepare:
   %api = load ptr, ptr %api.at
   %context.at = getelementptr %Frame, ptr %frame, i32 0, i32 3
   %context = load ptr, ptr %context.at
+  ; The offsets of XLA_FFI_Error_Destroy and XLA_FFI_ThreadPool_Schedule in XLA_FFI_Api.
   %destroy.at = getelementptr i8, ptr %api, i64 64
   %schedule.at = getelementptr i8, ptr %api, i64 136
   br label %invite

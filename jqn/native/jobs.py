@@ -72,6 +72,7 @@ def job_for(node: Node, vectors: Vectors, scalar: bool = False) -> Job:
         job.reads = {source: set() for source in stored_behind(node.inputs)}
         return job
     _note_reads(job, node if node.op == "view" else None, terms, index)
+    # XLA's buffers are not padded, so a vector load could run past their end.
     if vectors.in_turn and not scalar and not any(v.op in ("input", "row") for v in job.reads):
         job.vector = _vector_axis(job, vectors)
     kept = len(node.shape) if node.op == "reduce" else len(job.domain)

@@ -39,7 +39,8 @@ BatchAxes = Sequence[tuple[int, ...]]
 
 class Signals:
     """Memory through which Python follows a running program, and stops it. Results are meaningless
-    after a stop. The program gets the `array`: the word that says to stop, and its own address."""
+    after a stop. `array` holds the stop flag and that flag's address, which native code follows,
+    so that it sees a stop even if XLA has copied the array."""
 
     def __init__(self) -> None:
         room = np.zeros(32, np.int64)

@@ -203,7 +203,7 @@ def _identity(job: Job) -> Any:
 
 
 def _joined(job: Job, terms: list[Value]) -> Value:
-    """In pairs, but for a few, whose products then fuse with the additions."""
+    """Pairwise. A few terms go in sequence instead, so that LLVM can fuse multiply-adds."""
     if len(terms) > 4:
         terms = [_joined(job, terms[: len(terms) // 2]), _joined(job, terms[len(terms) // 2 :])]
     return functools.reduce(lambda a, b: a.apply(job.node.params[0], a, b), terms)

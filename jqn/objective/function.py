@@ -28,13 +28,15 @@ from jqn.methods.least_squares import MAX_GRAM_SCHMIDT
 from jqn.objective.fingerprint import callbacks_of, fingerprint_of_rules, has_foreign_rule
 from jqn.objective.limits import limit_rule
 from jqn.objective.squares import half_square
-from jqn.solver.parts import Oracle, Point
+from jqn.solver.parts import Held, Oracle, Point
 
 # A Hessian-vector product compiles an objective twice more. Past this many operations in it, that
 # wait outweighs the product's accuracy.
 MAX_OPERATIONS_FOR_PRODUCTS = 500
 # From this size on, a product by a vector takes longer than the solver's own work.
 LARGE_MATRIX_ENTRIES = 2**13
+# The name of the scope in which the constraints are traced.
+CONSTRAINTS = "jqn_constraints"
 _DEFAULT, _HIGHEST = (lax.Precision.DEFAULT,) * 2, (lax.Precision.HIGHEST,) * 2
 # Operations that may have only one mode of differentiation, or none.
 _RESTRICTIVE = (
@@ -148,12 +150,9 @@ class Objective:
 
     @full_precision()  # for derivative rules, which are traced only now
     def __call__(
-        self, x: Array, params: list[Array], linearise: bool = False, held: Array | None = None
+        self, x: Array, params: list[Array], linearise: bool = False, held: Held | None = None
     ) -> Point:
-        """The value and gradient; and if asked, the residuals with their Jacobian.
-
-        Given residuals r₀ that are `held`, the gradient of a sum of squares is Jᵀr₀.
-        """
+        """The value and gradient; and if asked, the residuals with their Jacobian."""
         if linearise:
             return self._unbatched_factors(self._linearise)(x, params)
         return self._unbatched_factors(self._differentiate)(x, params, held)
@@ -180,11 +179,13 @@ class Objective:
     @property
     def constraint_count(self) -> int:
         constraints = self.program.output.constraints
-        return 0 if constraints is None else sum(values.size for values in constraints.values)
+        return 0 if constraints is None else max(sum(v.size for v in constraints.values), 1)
 
     def constraints(self, x: Array, params: list[Array]) -> tuple[Array, ...]:
         """The values of all constraints, their lower sides and their upper sides, as vectors."""
-        parts = self._constraints_alone(x, params)
+        parts: Any = self._constraints_alone(x, params)
+        if not any(values.size for values in parts.values):  # SQP needs a row, so add an open one.
+            parts = [[jnp.asarray(side)] for side in (0, -jnp.inf, jnp.inf)]
         return tuple(jnp.concatenate([v.astype(x.dtype).ravel() for v in part]) for part in parts)
 
     @functools.cached_property
@@ -193,8 +194,12 @@ class Objective:
         jaxpr, output = self.program.jaxpr, self.program.output.constraints
         last = jaxpr.outvars[-len(jax.tree.leaves(output)) :]
         unnamed = jaxpr.debug_info._replace(result_paths=None)
+        # An effect of the objective would keep it alive.
+        steps = [
+            v for v in jaxpr.eqns if not v.effects or CONSTRAINTS in str(v.source_info.name_stack)
+        ]
         program = Program(
-            jaxpr.replace(outvars=last, debug_info=unnamed), output
+            jaxpr.replace(eqns=steps, outvars=last, debug_info=unnamed), output
         ).without_dead_code()
         return self._unbatched_factors(functools.partial(self._run, program))
 
@@ -206,7 +211,7 @@ class Objective:
     def oracle(self, params: list[Array], linearise: bool) -> Oracle:
         """What the solver may ask."""
 
-        def evaluate(x: Array, held: Array | None = None, linearise: bool = False) -> Point:
+        def evaluate(x: Array, held: Held | None = None, linearise: bool = False) -> Point:
             point = self._jitted(x, params, linearise, held)
             return point.with_orthant(self.unpack(params).weights) if self.penalised else point
 
@@ -245,12 +250,13 @@ class Objective:
         output = self._run(self.program, x, params)
         return jnp.asarray(output.value).astype(x.dtype), output
 
-    def _differentiate(self, x: Array, params: list[Array], held: Array | None) -> Point:
+    def _differentiate(self, x: Array, params: list[Array], held: Held | None) -> Point:
         def value_at(x: Array) -> tuple[Array, Output]:
             if held is None:
                 return self._value(x, params)
             residuals, output = self._output(x, params)
-            return jnp.sum(held * residuals), output
+            weights = jnp.where(held.applies, held.residuals, lax.stop_gradient(residuals))
+            return jnp.sum(weights * residuals), output
 
         if self.form.value_and_grad:
             value, output = value_at(x)

@@ -66,9 +66,7 @@ class Problem(NamedTuple):
         settings = _cast(self.options.solver, objective.layout.dtype)
         oracle = objective.oracle(self.params, settings["method"].needs_jacobian)
         precision = Precision(objective.x_eps, objective.value_eps)
-        return Solver(
-            oracle, precision, box=self.box, l1=self.l1, warm=self.state is not None, **settings
-        )
+        return Solver(oracle=oracle, precision=precision, box=self.box, l1=self.l1, **settings)
 
 
 def _cast(settings: PyTree, dtype: Any) -> PyTree:
@@ -224,7 +222,7 @@ def in_leaves(objective: Objective, result: Result) -> Result:
     """`result`, with an array for each leaf and each constraint in place of flat vectors."""
     if objective.is_constrained:
         shapes = objective.program.output.constraints.values
-        parts = jnp.split(result.multipliers, np.cumsum([v.size for v in shapes])[:-1])
+        parts = jnp.split(result.multipliers, np.cumsum([v.size for v in shapes]))[:-1]
         multipliers = [part.reshape(v.shape) for part, v in zip(parts, shapes, strict=True)]
         result = dataclasses.replace(result, multipliers=multipliers)
     result = _map_unknowns(objective.layout.split, result)

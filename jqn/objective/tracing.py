@@ -22,7 +22,7 @@ from jqn.inputs.options import Form
 from jqn.inputs.static import StaticPart
 from jqn.inputs.unknowns import Layout
 from jqn.objective.fingerprint import fingerprint, take_out_numbers
-from jqn.objective.function import Objective, Output
+from jqn.objective.function import CONSTRAINTS, Objective, Output
 from jqn.objective.lagrangian import linearised_constraints
 from jqn.objective.squares import SumOfSquares, plain_residuals
 
@@ -57,7 +57,10 @@ def trace_objective(
     def call(leaves: list[Array], arrays: list[Array]) -> Output:
         x, given = layout.build(leaves), args.fill(arrays)
         found = explained(inner, x, *given)
-        sides = evaluate_constraints(constraints, x, given, layout.size) if constraints else None
+        with jax.named_scope(CONSTRAINTS):
+            sides = (
+                evaluate_constraints(constraints, x, given, layout.size) if constraints else None
+            )
         grad = aux = None
         if form.value_and_grad:
             found, grad = read_pair(found, "value_and_grad", "(value, gradient)")

@@ -12,7 +12,7 @@ from jqn.common.numerics import PyTree
 from jqn.results.history import History
 from jqn.results.state import SolverState
 from jqn.results.status import Status, is_success
-from jqn.results.text import as_rows, describe, format_vector, is_concrete
+from jqn.results.text import as_rows, describe, format_vector, is_concrete, names_of
 
 
 @jax.tree_util.register_dataclass
@@ -71,12 +71,31 @@ class Result:
         if not is_concrete(self.status):
             raise TypeError("message is text, so read it outside jit and vmap; inside, use status.")
         if self.status.ndim == 0:
-            return Status(int(self.status)).message
+            return self._explained(Status(int(self.status)))
         counts = collections.Counter(np.asarray(self.status).ravel().tolist())
         return "\n".join(
-            f"{count} of {self.status.size}: {Status(code).message}"
+            f"{count} of {self.status.size}: {self._explained(Status(code))}"
             for code, count in counts.most_common()
         )
+
+    def with_runaway(self, places: Any) -> "Result":
+        """For `message`: the place of the unknown that grows in each run, or −1. It is no leaf, so
+        that results from inside and outside `jit` have one structure."""
+        if places is not None:
+            object.__setattr__(self, "_runaway", places)
+        return self
+
+    def _explained(self, status: Status) -> str:
+        if status != Status.NO_MINIMUM:
+            return status.message
+        ended = np.asarray(self.status) == status
+        places = np.broadcast_to(getattr(self, "_runaway", -1), ended.shape)[ended]
+        words = "What grows is"
+        if np.any(places < 0):
+            places = np.argmax(np.abs(as_rows(self.x, ended.ndim)), axis=-1)[ended]
+            words = "The largest unknown is"
+        names = names_of(self.x, ended.ndim, np.unique(places)[:3].tolist())
+        return f"{status.message} {words} {' or '.join(names)}."
 
     def __repr__(self) -> str:
         if not (is_concrete(self.status) and is_concrete(self.fun)) or self.status.size == 0:

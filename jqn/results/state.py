@@ -17,7 +17,7 @@ class SolverState(NamedTuple):
         x: where the run ended, over the flattened unknowns.
         memory: what the method has learnt, under the method's name.
         usable: false if the run ended before the method had a scale, or with it not finite.
-        surveyed: whether the memory holds the curvature that was measured at `x`.
+        surveyed: whether the curvature was measured near `x`. A later run does not read it.
     """
 
     version: Array
@@ -48,7 +48,7 @@ class Progress(NamedTuple):
         extent: not used.
         zero: f at the start, or at the last curvature check.
         mark: f when it last fell by more than its rounding error.
-        grad_mark: not used.
+        grad_mark: f at the start.
         idle: steps since then.
         restarts: descents in a row that made no progress.
     """

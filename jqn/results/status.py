@@ -80,7 +80,7 @@ _MESSAGES = {
         "square of 1e-19. Centre and scale the data, start closer, or use float64."
     ),
     Status.NO_MINIMUM: (
-        "The objective has no finite minimum: it falls toward 0 as the unknowns grow, as a "
+        "The objective has no finite minimum: it settles as an unknown grows without limit, as a "
         "classifier's loss does on separable data. Add a penalty or bounds."
     ),
     Status.INFEASIBLE: (

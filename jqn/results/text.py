@@ -23,6 +23,21 @@ def as_rows(tree: Any, leading: int = 1) -> np.ndarray:
     return np.concatenate([v.astype(complex if v.dtype.kind == "c" else float) for v in flat], -1)
 
 
+def names_of(tree: Any, leading: int, places: Sequence[int]) -> list[str]:
+    """For these `places` among the flattened unknowns, names such as `x['w'][0, 2]`. A complex
+    array has its real parts first, and then its imaginary ones."""
+    names, first = {}, 0
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if is_concrete(leaf):
+            shape = leaf.shape[leading:]
+            size, parts = math.prod(shape), 1 + np.iscomplexobj(leaf)
+            for place in (k for k in places if first <= k < first + parts * size):
+                index = ", ".join(map(str, np.unravel_index((place - first) % size, shape)))
+                names[place] = f"x{jax.tree_util.keystr(path)}" + f"[{index}]" * bool(shape)
+            first += parts * size
+    return [names[place] for place in places]
+
+
 def describe(record: Any) -> str:
     """A dataclass by the shapes of its arrays, for when its numbers are unknown or too many."""
 

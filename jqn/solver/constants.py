@@ -11,6 +11,8 @@ FIRST_STEP = 0.4
 
 # A search ends after MAX_TRIALS: enough halvings to cross the 52 bits of a float64.
 MAX_TRIALS = 60
+# A run's first search ends after FUTILE_TRIALS, if it is shrinking and f does not visibly change.
+FUTILE_TRIALS = 8
 
 # A descent stalls after PATIENCE steps on which f did not visibly fall. Slopes can lead on for
 # that long where f holds a large constant, as in 10⁶ plus Rosenbrock's function in float32.
@@ -38,27 +40,41 @@ IMMATERIAL = 2e-4
 # Where the error of f exceeds NOISY·|f|, one check is not trusted, and a second must agree.
 NOISY = 10 * IMMATERIAL
 
-# f counts as 0 if |f| ≤ VANISHED·floor, the floor being what rounding x adds to it: residuals
-# within two last places. That needs |f₀| ≤ VANISHED·floor or |f₀| ≥ RESOLVED·floor. In
+# Rounding explains why no search finds a predicted decrease, if that is below HIDDEN·(the error of
+# f). Past that, a kink, a jump or a wrong gradient is to blame.
+HIDDEN = 32
+
+# f counts as 0 if |f| ≤ VISIBLE·floor, the floor being what rounding x adds to it: residuals
+# within two last places. That needs |f₀| ≤ VISIBLE·floor or |f₀| ≥ RESOLVED·floor. In
 # between, the whole problem spans a few last places of x, as with a time stamp in float32.
-VANISHED, RESOLVED = 4, 1e3
+RESOLVED = 1e3
 
 # f counts as unbounded if it is negative where max|x| > DIVERGENCE·(1 + ‖x₀‖₁).
 DIVERGENCE = 1e15
 
-# After TAIL_STEPS steps down an exponential tail, each with f < TAIL_DEPTH·f₀, f has no minimum if
-# f(2x) and f(1.5x) are no higher. For larger f, a squared hinge loss would pass for such a tail. If
-# rounding swallows the gradient after fewer steps, it takes 0 < f(2x) < TAIL_DEPTH·f(x) too.
-TAIL_STEPS, TAIL_DEPTH = 4, 1e-4
-
 # A check measures every direction if n ≤ MOST_COMPLETE, which takes n products and 2n² numbers.
-# Otherwise it takes one for each EVALUATIONS_PER_DIRECTION of the run so far, from
-# FEWEST_DIRECTIONS to MOST_COMPLETE of them. So it adds about a sixth to a run.
-MOST_COMPLETE, FEWEST_DIRECTIONS, EVALUATIONS_PER_DIRECTION = 64, 4, 6
+# Otherwise it takes at most that many products. The first SCALING_PRODUCTS give a preconditioner.
+MOST_COMPLETE, SCALING_PRODUCTS = 64, 3
 
-# A check tries every way to hold or release up to MOST_DEGENERATE degenerate constraints, which
-# takes 2⁵ measurements. Any more are held and released in that many groups.
-MOST_DEGENERATE = 5
+# Lanczos's process ends once ‖r‖ ≤ LANCZOS_RESIDUAL, where the start has entries of about 1. It
+# misses a direction of curvature ≤ 0 only if the start has less than that along it.
+LANCZOS_RESIDUAL = 1e-3
 
-# A probe tries at most PROBE_TRIALS steps, which finds a plateau's edge to 1/500 of the way.
-PROBE_TRIALS = 10
+# The table of differences has NOISE_POINTS values, as Moré and Wild (2011) advise.
+NOISE_POINTS = 7
+
+# A trip aside has at most TRIALS lengths, which finds the edge of a plateau to 1/1000 of the way.
+# From each it descends for at most RELAXATIONS steps. The first length is 1/GROWTH of a size, or ½
+# outward and inward. GROWTH and its powers are also the check's margin for "much larger than".
+TRIALS, RELAXATIONS, GROWTH = 10, 8, 8
+
+# If n > MANY_UNKNOWNS a check saves memory, about 15 vectors: its trips keep to straight lines, and
+# it compiles the objective twice, so that the curvature's vectors are freed before them.
+MANY_UNKNOWNS = 4096
+
+# f has settled if |f(2x) − f(1.5x)| ≤ SETTLED·|f(1.5x) − f(x)|, beyond its error.
+SETTLED = 1e-4
+
+# f rises as a tail does if rise/slope > SMOOTH·|x|. For exp(−x) that holds until x = 200, and a
+# descent stalls before 100. For a hinge loss it fails within a hundredth of the edge.
+SMOOTH = 1 / 200

@@ -1,22 +1,35 @@
 """Why a run stops: when a descent stalls, the user's tolerances and limits, and the one table
 from what a check found to a status."""
 
-from typing import Any, cast
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jqn.common.numerics import ZERO, T, dot, max_norm, norm, select
+from jqn.common.numerics import FALSE, ZERO, dot, max_norm, norm, select
 from jqn.results.status import Status
-from jqn.solver.box import Box
-from jqn.solver.constants import CHECK_EVERY, DIVERGENCE, IMMATERIAL, PATIENCE, TAIL_DEPTH
+from jqn.solver.constants import CHECK_EVERY, DIVERGENCE, IMMATERIAL, PATIENCE
 from jqn.solver.findings import Findings, QuadraticModel
 from jqn.solver.parts import Descent, Point, Solver
-from jqn.solver.rounding import relative_step
+from jqn.solver.progress import Limits, RunProgress
+from jqn.solver.scales import relative_step
 
 # Conditions, each with the status that it gives.
 Tests = list[tuple[Array, Any]]
+State = TypeVar("State", bound=RunProgress)
+
+
+class Standing(NamedTuple):
+    """Where a run stands, beside what its last check found."""
+
+    value: Array  # of f now
+    finished: Array  # whether Newton's step from that check has been taken, or is not worth taking
+    # Descents in a row without progress. At 1, Newton's step made none; at 2, nor did a restart.
+    failures: Array
+    # Whether x violates the constraints, and the status that then replaces any verdict.
+    infeasible: Any = FALSE
+    instead: Any = Status.RUNNING
 
 
 def first_status(tests: Tests, otherwise: Status = Status.RUNNING) -> Array:
@@ -27,53 +40,34 @@ def first_status(tests: Tests, otherwise: Status = Status.RUNNING) -> Array:
     return found
 
 
-def decide(
-    found: Findings, value: Array, finished: Array, failures: Array, by_default: bool
-) -> Array:
-    """The status of a stalled run. The first row that holds decides.
-
-    Args:
-        found: by the last check.
-        value: of f now.
-        finished: whether Newton's step from that check has been taken, or is not worth taking.
-        failures: descents in a row without progress. At 1, Newton's step made none. At 2,
-            neither did a restart of the method.
-        by_default: whether no tolerance was given. A given one has not been met.
-    """
-    model = found.model
-    immaterial = is_immaterial(model, value)
+def decide(found: Findings, run: Standing, by_default: bool) -> Array:
+    """The status of a stalled run. The first row that holds decides. If the user gave a tolerance,
+    it was not met, and so convergence is reported as `ROUNDING_FLOOR`."""
+    model, failures = found.model, run.failures
+    immaterial = is_immaterial(model, run.value)
+    is_unclear = immaterial & model.unresolved & (jnp.abs(run.value) > model.zero_threshold)
     converged = Status.CONVERGED if by_default else Status.ROUNDING_FLOOR
-    return first_status(
+    status = first_status(
         [
             (found.no_minimum, Status.NO_MINIMUM),
             (found.lower & (failures <= 2), Status.RUNNING),
             (found.lower, Status.LINE_SEARCH_FAILED),
-            (found.underflow, Status.ILL_CONDITIONED),
-            (
-                immaterial & model.unresolved & (jnp.abs(value) > model.zero_threshold),
-                Status.ILL_CONDITIONED,
-            ),
-            (immaterial & model.near & finished, converged),
-            (immaterial & (failures >= 1) & ~found.kink, Status.ROUNDING_FLOOR),
+            (found.out_of_reach | is_unclear, Status.ILL_CONDITIONED),
+            (immaterial & model.near & run.finished, converged),
+            (immaterial & (failures >= 1) & ~found.above_noise, Status.ROUNDING_FLOOR),
             (failures < 2, Status.RUNNING),
-            (found.kink, Status.LINE_SEARCH_FAILED),
+            (found.above_noise, Status.LINE_SEARCH_FAILED),
         ],
         otherwise=Status.ILL_CONDITIONED,
     )
+    ends = status != np.int32(Status.RUNNING)
+    return first_status([(ends & run.infeasible, run.instead), (ends, status)])
 
 
 def is_immaterial(model: QuadraticModel, value: Array) -> Array:
     """Whether the predicted decrease is nothing beside f, or f itself is nothing but rounding."""
     size = jnp.abs(value)
     return (model.decrease <= IMMATERIAL * size) | (size <= model.zero_threshold)
-
-
-def inside_box(box: Box | None, x: Array) -> tuple[Array, Array]:
-    """The start, projected into the box, and the status with which a run begins."""
-    if box is None:
-        return x, first_status([])
-    valid = box.is_valid()
-    return jnp.where(valid, box.project(x), x), first_status([(~valid, Status.INVALID_BOUNDS)])
 
 
 def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> Descent:
@@ -95,13 +89,13 @@ def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> 
     stalled = (moved & short & small_decrease) | ~(line.slope0 < 0) | (idle >= PATIENCE)
     stalled |= before.line.is_last_trial & ~fell
     if solver.by_default and solver.hess_inv0 is None:
-        stalled |= moved & (after.nit % (CHECK_EVERY * (new.x.size + 10)) == 0)
+        stalled |= moved & is_time_to_check(after)
 
     finite = jnp.isfinite(new.value + dot(new.grad, before.line.direction) + after.radius)
     whole = moved & ~before.line.is_last_trial & ~before.line.is_projected
     tests = [
         (~finite, Status.NONFINITE_START),
-        (moved & diverges(new, after.radius), Status.UNBOUNDED),
+        *((moved & holds, status) for holds, status in divergence(new, DIVERGENCE * after.radius)),
         *(
             _relative_tolerances_met(solver, before, new, grad, whole)
             if solver.relative
@@ -111,32 +105,27 @@ def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> 
     return after._replace(
         last_low=last_low,
         idle=idle,
-        tail=None if after.tail is None else tail_steps(after.tail, new, after.start_value),
         stalled=stalled,
         status=first_status(tests),
     )
 
 
-def diverges(point: Any, radius: Array) -> Array:
-    """Whether x or f has run off, with room left before either overflows."""
+def is_time_to_check(state: RunProgress) -> Array:
+    return state.nit % (CHECK_EVERY * (state.extent.size + 10)) == 0
+
+
+def divergence(point: Any, furthest: Array) -> Tests:
+    """Whether x or f has run off, with room left before either overflows. An f that stays positive
+    may just have an unknown in tiny units, so it may go past `furthest`."""
     largest, size = float(jnp.finfo(point.value.dtype).max), max_norm(point.x)
-    # An f that stays positive may just have an unknown in tiny units.
-    far = (size > DIVERGENCE * radius) & ((point.value < 0) | (size > largest**0.6))
-    return far | (point.value < -(largest**0.8))
+    is_far = size > furthest
+    return [
+        ((is_far & (point.value < 0)) | (point.value < -(largest**0.8)), Status.UNBOUNDED),
+        (is_far & (size > largest**0.6), Status.NO_MINIMUM),
+    ]
 
 
-def tail_steps(count: Array, point: Any, start_value: Array) -> Array:
-    """Count the steps on which f falls as `f₀·exp(−m·x)` does, whose `−gᵀx` is `f·log(f₀/f)`.
-
-    Near a minimum of 0 that slope is far steeper, and near any other minimum it vanishes.
-    """
-    x, value, grad, first = lax.stop_gradient((point.x, point.value, point.grad, start_value))
-    ratio = -dot(grad, x) / (value * jnp.log(first / value))
-    on_tail = (value < TAIL_DEPTH * first) & (ratio > 0.25) & (ratio < 2)
-    return jnp.where(value < 0, 0, count + on_tail.astype(np.int32))
-
-
-def tolerances_met(solver: Any, old: Any, new: Any, grad: Array, whole: Array) -> Tests:
+def tolerances_met(solver: Limits, old: Any, new: Any, grad: Array, whole: Array) -> Tests:
     """The tests of `minimize`. `xtol` and `ftol` judge only a `whole` step, not one cut short."""
     tests: Tests = []
     if solver.gtol is not None:
@@ -177,9 +166,8 @@ def _relative_tolerances_met(
     return tests
 
 
-def within_limits(solver: Any, before: T, after: T) -> T:
-    """The state `after` a pass, ended if it has reached a limit or the callback says so."""
-    old, new = cast(Descent, before), cast(Descent, after)
+def within_limits(solver: Limits, old: State, new: State) -> State:
+    """The `new` state after a pass, ended if it has reached a limit or the callback says so."""
     limits = [
         (~new.stalled & (new.nit >= solver.maxiter), Status.MAXITER),
         (new.nfev >= solver.maxfev, Status.MAXFEV),
@@ -190,4 +178,4 @@ def within_limits(solver: Any, before: T, after: T) -> T:
     if solver.watch is not None:
         stop = solver.watch(new.nit > old.nit, new) & new.running
         new = new._replace(status=jnp.where(stop, np.int32(Status.CALLBACK), new.status))
-    return cast(T, new)
+    return new

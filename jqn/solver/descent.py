@@ -12,7 +12,6 @@ from jax import Array
 
 from jqn.common.numerics import (
     FALSE,
-    ZERO,
     divide,
     either,
     max_norm,
@@ -22,41 +21,31 @@ from jqn.common.numerics import (
     zeros_of,
 )
 from jqn.methods import Step
-from jqn.results.history import empty_history, record
+from jqn.results.history import record
 from jqn.searches import Trial
 from jqn.solver import decision
 from jqn.solver import line as lines
 from jqn.solver.box import projected_gradient
-from jqn.solver.direction import descent_direction, first_diagonal, relative_sensitivity, site_at
+from jqn.solver.constants import FUTILE_TRIALS
+from jqn.solver.direction import descent_direction, first_diagonal, site_at
 from jqn.solver.parts import Descent, Line, Point, Solver
+from jqn.solver.progress import first_progress
 
 
 def start(solver: Solver, x: Array, output: Point) -> Descent:
     """The state whose first pass evaluates `x`. `output` has the shapes of an evaluation."""
-    x, status = decision.inside_box(solver.box, x)
+    x, progress = first_progress(solver, x)
     blank = zeros_of(output)
     if solver.l1 is not None:
         blank = blank._replace(orthant=jnp.sign(x))
-    zero, nan, none = blank.value, x.dtype.type(np.nan), ZERO
+    zero = blank.value
     return Descent(
-        point=blank._replace(x=x, value=nan),
+        point=blank._replace(x=x, value=progress.start_value),
         line=lines.open_line(x, blank.x, zero, zero, solver.search, solver.at(blank).box),
         memory=solver.method.init(x, solver.hess_inv0),
         reset=FALSE | (solver.hess_inv0 is None),
-        extent=blank.x,
-        radius=1 + jnp.sum(jnp.abs(x)),
-        start_sensitivity=blank.x,
-        relative_noise=x.dtype.type(solver.precision.least_noise),
-        start_value=nan,
-        descent_start_value=nan,
         last_low=x.dtype.type(np.inf),
-        idle=none,
-        tail=none if solver.verify else None,
-        nit=none,
-        nfev=none,
-        stalled=FALSE,
-        status=status,
-        history=empty_history(solver.history, x),
+        **vars(progress),
     )
 
 
@@ -100,6 +89,10 @@ def _reject(solver: Solver, state: Descent, trial: Trial, descending: Array) -> 
     """Name the next trial, or stall if the search has failed."""
     _, step, search = solver.search.judge(state.line.search, trial)
     step, out_of_budget = jnp.asarray(step, trial.step.dtype), state.nfev + 1 >= solver.maxfev
+    # From a start at a minimum, the search would bisect rounding error down to the last place.
+    is_futile = (state.nit == 0) & (state.line.trials >= FUTILE_TRIALS) & (step < trial.step)
+    is_futile &= trial.finite & (jnp.abs(trial.change) <= trial.noise)
+    step = jnp.where(is_futile, 0, step)
     line = state.line._replace(search=search)
     line = lines.after_rejection(line, trial, step, state.point.x, out_of_budget)
     short = _is_short_trial(solver, state)
@@ -130,20 +123,12 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
     """Move to `new`, and open the next line. The memory already holds the step to `new`."""
     moved = state.line.step > 0
     nit = state.nit + moved.astype(np.int32)
-    grad, largest = projected_gradient(solver.box, new.x, new.grad), max_norm(new.x)
+    grad = projected_gradient(solver.box, new.x, new.grad)
 
-    def start_sensitivity() -> Array:
-        return jnp.where(
-            state.nfev == 1, relative_sensitivity(new.x, new.grad), state.start_sensitivity
-        )
+    def restart() -> Any:
+        return solver.method.restart(state.memory, first_diagonal(new.x, new.grad, solver.box))
 
-    def restart() -> tuple[Any, Array]:
-        diagonal = first_diagonal(new.x, largest, new.grad, solver.box)
-        return solver.method.restart(state.memory, diagonal), start_sensitivity()
-
-    # Most runs restart at their first point, which spares the other steps that work.
-    sensitivity = state.start_sensitivity if solver.hess_inv0 is None else start_sensitivity()
-    memory, sensitivity = when(state.reset, restart, (state.memory, sensitivity))
+    memory = when(state.reset, restart, state.memory)
     line = _next_line(solver, memory, new, trial, continues=moved & ~state.reset)
     reset = state.reset if _begins_with_short_trial(solver) else FALSE
     line = line._replace(step=jnp.where(reset, solver.precision.near * line.step, line.step))
@@ -157,7 +142,6 @@ def _accept(solver: Solver, state: Descent, new: Point, trial: Trial) -> Descent
         memory=memory,
         reset=reset,
         extent=jnp.maximum(state.extent, jnp.abs(new.x)),
-        start_sensitivity=sensitivity,
         start_value=jnp.where(state.nfev == 1, new.value, state.start_value),
         descent_start_value=jnp.where(moved, state.descent_start_value, new.value),
         nit=nit,

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from jqn.common.modes import dense_hessian, hessian_mode
-from jqn.common.numerics import ZERO, divide, dot, max_norm, norm, when_with_data
+from jqn.common.numerics import ZERO, dot, norm, when_with_data
 from jqn.methods import Site
 from jqn.solver.box import Box, projected_gradient
-from jqn.solver.constants import FIRST_STEP
 from jqn.solver.parts import Point, Solver
+from jqn.solver.scales import first_step_sizes
 
 
 def site_at(solver: Solver, point: Point, active: Array | None) -> Site:
@@ -66,38 +66,9 @@ def descent_direction(solver: Solver, memory: Any, point: Point) -> tuple[Array,
     return direction, dot(grad, direction)
 
 
-def first_diagonal(x: Array, largest: Array, grad: Array, box: Box | None) -> Array:
-    """An H whose unit step moves the unknowns by about their typical x, whatever the scale of f.
-
-    `largest` is max|x|.
-    """
+def first_diagonal(x: Array, grad: Array, box: Box | None) -> Array:
+    """An H whose unit step moves the unknowns by about their typical x, whatever the scale of f."""
     grad = projected_gradient(box, x, grad)
-    typical = first_step_sizes(x, largest, grad, box)
+    typical = first_step_sizes(x, grad, box)
     length = norm(typical * grad)
     return typical * (typical * (1 / jnp.where(length > 0, length, 1)))
-
-
-def first_step_sizes(x: Array, largest: Array, grad: Array, box: Box | None) -> Array:
-    """Sizes within a factor of 2 of each other, but for unknowns that show a unit of their own.
-
-    Most problems have one unit, and scaling each unknown by its own start would spoil their
-    conditioning: a random start falls near 0 by chance. A large slope does show a smaller unit, if
-    f would change more over the common size than over any unknown's own.
-    """
-    size = jnp.abs(x)
-    # A start at 0 shows no scale at all, and leaves it to the line search.
-    common = jnp.where(largest > 0, FIRST_STEP * jnp.maximum(size, largest / 2), 1)
-    by_slope = divide(max_norm(x * grad), jnp.abs(grad))
-    typical = jnp.where(by_slope > 0, jnp.minimum(by_slope, common), common)
-    # Half of its start, so that one step does not take a rate or a width through 0.
-    typical = jnp.where((typical < common / 4) & (size > 0), size / 2, typical)
-    if box is None:
-        return typical
-    # A finite range states an unknown's scale outright, unless it is merely generous.
-    width = box.upper - box.lower
-    return jnp.where(jnp.isfinite(width) & (width > 0), jnp.minimum(width, 30 * typical), typical)
-
-
-def relative_sensitivity(x: Array, grad: Array) -> Array:
-    """The change in f over each unknown's own size, as a fraction of the largest such change."""
-    return divide(jnp.abs(x) * jnp.abs(grad), max_norm(x * grad))

@@ -7,60 +7,68 @@ from jax import Array
 
 from jqn.common.numerics import FALSE
 from jqn.solver.box import Box
-from jqn.solver.curvature import Curvature, Face
+from jqn.solver.curvature import Curvature
+from jqn.solver.face import Face
 from jqn.solver.parts import Point
 from jqn.solver.rounding import Precision
 
 
-class LagrangianTerms(NamedTuple):
-    """What a check must know if its function is a Lagrangian, whose terms cancel."""
+class Thresholds(NamedTuple):
+    """What rounding hides at the point."""
 
-    noise: Array  # the error of its value
-    grad_error: Array  # of each entry of its gradient
-    normal_step: Array  # onto the active constraints
-    decrease: Array  # in the merit function, over that step
+    noise: Array  # the error of f, but for what rounding x adds
+    grad_error: Array  # of each entry of the gradient
+    least_slope: Any  # over a size; without curvature, a smaller one is not followed
+    least_gain: Any  # a smaller predicted decrease counts as 0
+    negligible: float  # a relative step that is not worth an evaluation
+    x_ulps: float = 1  # the last places to which x is known
 
 
 class Subject(NamedTuple):
     """A function at a point, and the directions in which that point may move."""
 
     point: Point
-    # The point at an x, and a penalty for how far it is off the constraints, which probes add to f.
-    evaluate: Callable[[Array], tuple[Point, Any]]
+    # From an x, and whether it serves to measure the curvature, to the point there and a penalty
+    # for how far it is off the constraints.
+    evaluate: Callable[[Array, Array], tuple[Point, Any]]
     cheap_to_compile: bool  # whether the derivative of `evaluate` would be quick to compile
     precision: Precision
     box: Box | None  # nothing is evaluated outside it
-    # From the degenerate constraints to hold, to the free directions. A constraint is degenerate if
-    # it is active with a multiplier of 0.
-    face: Callable[[Any], Face]
-    degenerate: Array | None = None
-    # A part of the Hessian's product that `evaluate` leaves out, such as Gauss–Newton's JᵀJ·s.
-    known_product: Callable[[Array], Array] | None = None
-    lagrangian: LagrangianTerms | None = None
+    sizes: Array  # of the unknowns
+    face: Face
+    thresholds: Thresholds
+    complete: bool  # whether every direction is measured
+    held: Any = FALSE  # the unknowns that their own slope presses against a bound
+    # From a direction, and the change in the gradient of `evaluate` along it, to the Hessian's
+    # product. It may add what that gradient leaves out, such as Gauss–Newton's JᵀJ·s.
+    whole_product: Callable[[Array, Array], Array] = lambda s, y: y
+    normal_step: Any = 0  # onto the active constraints
+    normal_decrease: Any = 0  # in the merit function, over that step
 
 
 class Request(NamedTuple):
     """What the run so far contributes to a check."""
 
+    origin: Array  # its start
     start_value: Array
-    start_sensitivity: Array  # of f to each unknown; positive but below ε, it shows a plateau
-    extent: Array  # the largest size that each unknown has had
-    max_directions: Array | None  # to measure; None for all
-    nfev: Array  # so far
+    extent: Array
+    nfev: Array
     maxfev: Array
-    tail: Any  # steps down an exponential tail
     stagnant: Array  # whether f has not visibly fallen since the last check
+    escapes: Array  # earlier checks that led further out, each for next to no gain
+    crawls: Array  # whether the descent has stopped only because it took so many steps
 
 
 class QuadraticModel(NamedTuple):
     """What the curvature at a point says of the minimum near it."""
 
     value: Array  # of f at the point
+    noise: Array  # its error
     decrease: Array  # that Newton's step predicts
-    least_curvature: Array  # over a typical x
+    least_curvature: Array  # over the unknowns' sizes
     zero_threshold: Array  # an f of at most this size is 0 but for rounding
     near: Array  # Newton's step is so short that taking it finishes the run
-    unresolved: Array  # rounding hides a curvature, as for an unknown that started on a plateau
+    unresolved: Array  # rounding hides whether this is a minimum
 
 
 class Findings(NamedTuple):
@@ -68,10 +76,10 @@ class Findings(NamedTuple):
 
     model: QuadraticModel
     negligible: Array = FALSE  # Newton's step is not even worth taking
-    lower: Array = FALSE  # a probe found a lower point, off a saddle or a plateau
-    underflow: Array = FALSE  # f is too small for its dtype, even over a typical x
-    no_minimum: Array = FALSE  # f is no higher twice as far out
-    kink: Array = FALSE  # f is linear close by, so that rounding is not what stops a search
+    lower: Array = FALSE  # a step aside found a lower point, off a saddle or a plateau
+    out_of_reach: Array = FALSE  # f is too small for its dtype, or the run began on a plateau
+    no_minimum: Array = FALSE  # f settles as an unknown grows
+    above_noise: Array = FALSE  # the predicted decrease is too large for rounding to hide it
 
 
 class Check(NamedTuple):
@@ -80,5 +88,7 @@ class Check(NamedTuple):
     findings: Findings
     curvature: Curvature
     move: Array  # to the lower point if there is one, or else Newton's step
+    runaway: Array  # the place of the unknown that grows, if there is no minimum
+    escapes: Array  # with this check
     relative_noise: Array  # the relative error of f
     nfev: Array  # of the run, with those of this check

@@ -8,38 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn.common.numerics import dot, max_norm, select
+from jqn.common.numerics import FALSE, dot, max_norm, select
 from jqn.methods.least_squares import inverse_gram
 from jqn.results.result import Result
 from jqn.results.state import STATE_VERSION, SolverState
 from jqn.solver import descent as descents
 from jqn.solver import review as reviews
-from jqn.solver.constants import (
-    EVALUATIONS_PER_DIRECTION,
-    FEWEST_DIRECTIONS,
-    MAX_TRIALS,
-    MOST_COMPLETE,
-)
-from jqn.solver.curvature import coordinate_face
-from jqn.solver.findings import Check, Subject
+from jqn.solver.constants import MAX_TRIALS, MOST_COMPLETE
+from jqn.solver.face import Face, face_of_bounds
+from jqn.solver.findings import Check, Subject, Thresholds
 from jqn.solver.line import open_line
-from jqn.solver.parts import Descent, Point, Solver
+from jqn.solver.parts import Descent, Held, Point, Solver
 from jqn.solver.review import Handover, Run, new_run
+from jqn.solver.scales import check_sizes
 
 
 def start(solver: Solver, x: Array, output: Point, earlier: SolverState | None = None) -> Run:
     """The run from `x`, before its first evaluation. `output` has the shapes of one."""
     state = descents.start(solver, x, output)
-    no = state.stalled
-    measured = no if solver.keep_state or solver.warm else None
     if earlier is not None:
         structure: Any
         leaves, structure = jax.tree.flatten(state.memory)
         kept = zip(jax.tree.leaves(earlier.memory), leaves, strict=True)
         memory = structure.unflatten([jnp.asarray(old, new.dtype) for old, new in kept])
-        memory, measured = select(earlier.usable, (memory, earlier.surveyed), (state.memory, no))
+        memory = select(earlier.usable, memory, state.memory)
         state = state._replace(memory=memory, reset=~earlier.usable)
-    return new_run(state)._replace(measured=measured)
+    return new_run(state)
 
 
 def conclude(solver: Solver, run: Run) -> Result:
@@ -50,7 +44,7 @@ def conclude(solver: Solver, run: Run) -> Result:
         for leaf in jax.tree.leaves(state.memory):
             usable &= jnp.all(jnp.isfinite(leaf))
         memory = {type(solver.method).__name__: state.memory}
-        kept = SolverState(jnp.int32(STATE_VERSION), point.x, memory, usable, run.measured)
+        kept = SolverState(jnp.int32(STATE_VERSION), point.x, memory, usable, run.model.near)
     hess_inv = solver.method.hess_inv(state.memory)
     if hess_inv is None and point.columns is not None:
         hess_inv = inverse_gram(point.columns, solver.precision.value_eps, point.lengths)
@@ -77,50 +71,62 @@ def review(solver: Solver, run: Run) -> Run:
 
 
 def _hand_over(solver: Solver, run: Run) -> Handover:
-    state = run.descent
-    go_on = functools.partial(_after_check, solver, state)
-    return Handover(
-        _subject(solver, state), _max_directions(solver, run), state.start_sensitivity, go_on
-    )
+    point, box, oracle, precision = run.descent.point, solver.box, solver.oracle, solver.precision
+    noise, columns = precision.least_noise * jnp.abs(point.value), point.columns
+    sizes = check_sizes(run.descent.extent, point.grad, noise, box)
+    face = _face(solver, point, sizes, noise)
+    # A large constant in f can hide a real decrease, so only a tiny step is skipped. A sum of
+    # squares has no such constant, so it may skip a longer one.
+    negligible = precision.negligible if columns is None else precision.near
 
+    def evaluate(x: Array, for_curvature: Array) -> tuple[Point, int]:
+        held = None if point.residuals is None else Held(point.residuals, for_curvature)
+        return oracle.differentiate(x, held).seen_from(point, solver.l1), 0
 
-def _subject(solver: Solver, state: Descent) -> Subject:
-    point, box, oracle, largest = state.point, solver.box, solver.oracle, max_norm(state.extent)
-    # An unknown that has never left 0 has shown no scale of its own.
-    typical = jnp.where(state.extent > 0, state.extent, jnp.where(largest > 0, largest, 1))
-    # Nor has one that began at 0 and has barely moved. Take a length over which its slope shows.
-    noise = solver.precision.least_noise * jnp.abs(point.value)
-    length = jnp.minimum(16 * noise / jnp.abs(point.grad), jnp.maximum(largest, 1))
-    unmoved = (state.start_sensitivity == 0) & (point.grad != 0)
-    typical = jnp.where(unmoved & (typical < solver.precision.eps * length), length, typical)
-    free = degenerate = None
-    if box is not None:
-        fixed = box.lower == box.upper
-        typical = jnp.where(fixed, typical, jnp.minimum(typical, box.upper - box.lower))
-        # An extent may be mere rounding error, over which any multiplier would look like 0.
-        size = jnp.where(typical < solver.precision.eps * largest, largest, typical)
-        level = (jnp.abs(point.grad) * size <= noise) & ~fixed
-        free = ~box.active_set(point.x, point.grad) | level
-        degenerate = ((point.x <= box.lower) | (point.x >= box.upper)) & level
-    columns = point.columns
-    return Subject(
+    subject = Subject(
         point,
-        lambda x: (oracle.differentiate(x, point.residuals).seen_from(point, solver.l1), 0),
+        evaluate,
         oracle.cheap_to_compile,
-        solver.precision,
+        precision,
         box,
-        lambda held: coordinate_face(typical, None if free is None else free & ~held),
-        degenerate,
-        None if columns is None else lambda s: dot(columns, dot(s, columns)),
+        sizes,
+        face,
+        Thresholds(noise, 2 * precision.eps * jnp.abs(point.grad), noise, 0, negligible),
+        complete=point.x.size <= MOST_COMPLETE,
+        held=FALSE if box is None else ~face.free & (box.lower < box.upper),
     )
+    if columns is not None:
+        subject = subject._replace(whole_product=functools.partial(_with_gauss_newton, columns))
+    return Handover(subject, functools.partial(_after_check, solver, run.descent, face))
 
 
-def _after_check(solver: Solver, state: Descent, check: Check, progressed: Array) -> Descent:
+def _with_gauss_newton(columns: Array, s: Array, y: Array) -> Array:
+    """Where a model passes through 0 or infinity, `y` may not be finite, and JᵀJ·s must do."""
+    return dot(columns, dot(s, columns)) + jnp.where(jnp.isfinite(y), y, 0)
+
+
+def _face(solver: Solver, point: Point, sizes: Array, noise: Array) -> Face:
+    x, box = point.x, solver.box
+    if box is None:
+        return face_of_bounds(sizes, np.ones(x.shape, bool), None)
+    # An extent may be mere rounding error, over which any multiplier would look like 0.
+    size = jnp.where(sizes < solver.precision.eps * max_norm(sizes), max_norm(sizes), sizes)
+    level = (jnp.abs(point.grad) * size <= noise) & (box.lower < box.upper)
+    inward = jnp.where(
+        level, (x <= box.lower).astype(np.int32) - (x >= box.upper).astype(np.int32), 0
+    )
+    return face_of_bounds(sizes, ~box.active_set(x, point.grad) | level, inward)
+
+
+def _after_check(
+    solver: Solver, state: Descent, face: Face, check: Check, progressed: Array
+) -> Descent:
     """The descent that goes on from the measured curvature."""
     (found, curvature, move, *_), point, box = check, state.point, solver.box
-    memory = state.memory
+    memory, (steps, changes) = state.memory, curvature.pivots
     if solver.hess_inv0 is None:
-        memory = solver.method.learn_curvature(memory, curvature.positive_steps, curvature.changes)
+        pairs = steps * face.basis[None], changes * face.dual[None]
+        memory = solver.method.learn_curvature(memory, *pairs)
     if box is not None:
         move = jnp.where(box.blocks(point.x, move), 0, move)
     slope = dot(point.grad, move)
@@ -134,13 +140,3 @@ def _after_check(solver: Solver, state: Descent, check: Check, progressed: Array
         memory=memory,
         reset=~descends | found.lower,
     )
-
-
-def _max_directions(solver: Solver, run: Run) -> Array | None:
-    """How many directions to measure; None for all."""
-    n, count = run.descent.point.x.size, run.descent.nfev // EVALUATIONS_PER_DIRECTION
-    count = jnp.clip(count, FEWEST_DIRECTIONS, MOST_COMPLETE) if n > MOST_COMPLETE else jnp.int32(n)
-    if solver.warm and solver.method.hess_inv(run.descent.memory) is not None:
-        # A matrix that an earlier run measured, and that still leads to a stall, needs a sample.
-        return jnp.where(run.measured & jnp.isnan(run.model.value), 2, count)
-    return count if n > MOST_COMPLETE else None

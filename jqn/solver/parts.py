@@ -9,12 +9,10 @@ from jax import Array
 
 from jqn.common.numerics import PyTree
 from jqn.methods import Method
-from jqn.results.history import History
-from jqn.results.status import Status
 from jqn.searches import LineSearch
-from jqn.solver.box import Box, orthant_box
+from jqn.solver.box import orthant_box
 from jqn.solver.constants import MAX_TRIALS
-from jqn.solver.rounding import Precision
+from jqn.solver.progress import Limits, RunProgress, pytree
 
 
 class Point(NamedTuple):
@@ -45,12 +43,18 @@ class Point(NamedTuple):
         return self._replace(grad=self.grad + weights * (origin.orthant - self.orthant))
 
 
+class Held(NamedTuple):
+    """Residuals r₀. Where this `applies`, the gradient of a sum of squares is Jᵀr₀ and not Jᵀr."""
+
+    residuals: Array
+    applies: Array
+
+
 class Oracle(NamedTuple):
     """The ways to ask about the objective at an x."""
 
     evaluate: Callable[[Array], Point]
-    # The value and gradient alone. Given residuals r₀, the gradient is Jᵀr₀ in place of Jᵀr.
-    differentiate: Callable[[Array, Array | None], Point]
+    differentiate: Callable[[Array, Held | None], Point]  # without a Jacobian
     cheap_to_compile: bool  # whether its second derivative would be quick to compile
 
 
@@ -77,27 +81,15 @@ class Line(NamedTuple):
         return self.trials >= MAX_TRIALS
 
 
-class Descent(NamedTuple):
+@pytree
+class Descent(RunProgress):
     """All that the inner loop carries. Each field costs time on every evaluation."""
 
     point: Point  # the best accepted
     line: Line  # its step gives the next x
     memory: Any  # the method's
     reset: Array  # whether the method is restarting, and so knows no curvature yet
-    extent: Array  # the largest size that each unknown has had
-    radius: Array  # 1 + ‖x₀‖₁
-    start_sensitivity: Array  # |x·g| over its largest entry, at the start
-    relative_noise: Array  # the relative error of f
-    start_value: Array  # of the run
-    descent_start_value: Array  # of this descent
     last_low: Array  # f when it last fell by more than its error
-    idle: Array  # accepted steps since then
-    tail: Array | None  # accepted steps down an exponential tail, which only a check needs
-    nit: Array
-    nfev: Array
-    stalled: Array
-    status: Array
-    history: History | None
 
     @property
     def value(self) -> Array:
@@ -108,51 +100,20 @@ class Descent(NamedTuple):
         """The error of that value."""
         return self.relative_noise * jnp.abs(self.point.value)
 
-    @property
-    def running(self) -> Array:
-        return self.status == np.int32(Status.RUNNING)
 
-    @property
-    def descending(self) -> Array:
-        return self.running & ~self.stalled
-
-    @property
-    def is_due(self) -> Array:
-        """Whether the run waits for a check."""
-        return self.running & self.stalled
-
-
-class Solver(NamedTuple):
+@pytree
+class Solver(Limits):
     """What stays the same throughout a run."""
 
     oracle: Oracle
-    precision: Precision
     method: Method
     search: LineSearch
-    maxiter: Any
-    maxfev: Any
-    gtol: Array | None = None
-    xtol: Array | None = None
-    ftol: Array | None = None
-    relative: bool = False  # whether those three are free of units, as in MINPACK
-    absolute_ftol: bool = False  # whether `ftol` bounds |Δf| itself, as in jax.scipy
-    verify: bool = True  # whether a stall is checked, or simply fails
-    box: Box | None = None
+    relative: bool = False  # whether the tolerances are free of units, as in MINPACK
     l1: Array | None = None  # the weight of each unknown
     hess_inv0: Array | None = None
-    history: int = 0
-    keep_state: bool = False
-    warm: bool = False  # whether the method may begin with an earlier run's memory
-    # Told whether there is a new iterate, and the state; answers whether to stop.
-    watch: Callable[[Array, Descent], Array] | None = None
 
     def at(self, point: Point) -> "Solver":
         """With the box that holds for a step from `point`."""
         if self.l1 is None or point.orthant is None:
             return self
         return self._replace(box=orthant_box(point.orthant, self.l1, self.box))
-
-    @property
-    def by_default(self) -> bool:
-        """Whether no tolerance was given."""
-        return self.gtol is None and self.xtol is None and self.ftol is None

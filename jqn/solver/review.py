@@ -9,9 +9,10 @@ from jax import Array
 
 from jqn.common.numerics import FALSE, ZERO, either
 from jqn.results.status import Status
-from jqn.solver.constants import NOISY, VISIBLE
-from jqn.solver.decision import decide, first_status, is_immaterial
+from jqn.solver.constants import GROWTH, HIDDEN, NOISY, SETTLED, VISIBLE
+from jqn.solver.decision import Standing, decide, first_status, is_immaterial, is_time_to_check
 from jqn.solver.findings import Check, Findings, QuadraticModel, Request, Subject
+from jqn.solver.progress import Limits, RunProgress
 from jqn.solver.verification import verify
 
 
@@ -21,40 +22,62 @@ class Run(NamedTuple):
     descent: Any  # the state of the inner loop
     model: QuadraticModel  # from the last check; its value is NaN before the first
     failures: Array  # descents in a row that made no progress
-    # Whether the method's memory holds curvature that a check measured, if a state needs that.
-    measured: Any = None
+    origin: Array  # the start
+    escapes: Array  # checks that led further out, each for next to no gain
+    runaway: Array  # the place of the unknown that grows if there is no minimum, and else −1
 
 
 class Handover(NamedTuple):
     """What a descent gives to a check."""
 
     subject: Subject
-    max_directions: Array | None  # None for all
-    start_sensitivity: Array
     # `go_on(check, progressed)` gives the state of the next descent.
     go_on: Callable[[Check, Array], Any]
 
 
 def new_run(state: Any) -> Run:
-    nan = state.point.x.dtype.type(np.nan)
-    return Run(state, QuadraticModel(nan, nan, nan, nan, FALSE, FALSE), ZERO)
+    x = state.point.x
+    nan = x.dtype.type(np.nan)
+    return Run(
+        state, QuadraticModel(nan, nan, nan, nan, nan, FALSE, FALSE), ZERO, x, ZERO, ZERO - 1
+    )
 
 
-def review(solver: Any, run: Run, hand_over: Callable[[Any, Run], Handover]) -> Run:
-    """End a run that has stalled, or send it on. Any other stays as it is."""
+def review(
+    solver: Limits,
+    run: Run,
+    hand_over: Callable[[Any, Run], Handover],
+    feasibility: tuple[Any, ...] = (),
+) -> Run:
+    """End a run that has stalled, or send it on. Any other stays as it is. `feasibility` has the
+    last two fields of a `Standing`."""
     if not solver.verify:
         return run
     state, last = run.descent, run.model
     # Where f is noisy, one small decrement may be luck, so a second check must agree.
     trusted = (state.relative_noise <= NOISY) | (jnp.abs(state.value) <= last.zero_threshold)
+    standing = Standing(state.value, ~FALSE, ZERO, *feasibility)
 
     def unchecked() -> Run:
-        status = decide(Findings(last), state.value, ~FALSE, ZERO, solver.by_default)
-        status = jnp.where(state.is_due, status, state.status)
-        return run._replace(descent=state._replace(status=status))
+        status = decide(Findings(last), standing, solver.by_default)
+        return run._replace(descent=state._replace(status=_within_limits(solver, state, status)))
 
-    checks = state.is_due & ~(_is_finished(run) & trusted)
-    return either(checks, lambda: _check(solver, run, hand_over(solver, run)), unchecked)
+    checks = state.is_due & ~(_is_finished(run) & trusted & ~standing.infeasible)
+    return either(
+        checks, lambda: _check(solver, run, hand_over(solver, run), feasibility), unchecked
+    )
+
+
+def _within_limits(solver: Limits, state: RunProgress, verdict: Array) -> Array:
+    """The status of `state`, if its run was due for a review."""
+    return first_status(
+        [
+            (~state.is_due, state.status),
+            (state.nfev >= solver.maxfev, Status.MAXFEV),
+            (verdict != np.int32(Status.RUNNING), verdict),
+            (state.nit >= solver.maxiter, Status.MAXITER),
+        ]
+    )
 
 
 def _is_finished(run: Run) -> Array:
@@ -65,60 +88,51 @@ def _is_finished(run: Run) -> Array:
     return last.near & is_immaterial(last, value) & expected
 
 
-def _check(solver: Any, run: Run, handover: Handover) -> Run:
+def _compared(
+    subject: Subject, model: QuadraticModel, last: QuadraticModel, stagnant: Array
+) -> QuadraticModel:
+    """In a thin, curved valley, rounding x off the floor is what sets the least curvature. It then
+    differs between two points that a noisy f cannot tell apart, or does not show."""
+    if not subject.complete or subject.point.columns is not None:
+        return model
+    least, size = model.least_curvature, jnp.abs(model.value)
+    differs = jnp.abs(least - last.least_curvature) > least / HIDDEN
+    differs |= least <= subject.precision.least_noise * size
+    is_bent = stagnant & (model.noise > NOISY * size) & (differs | last.unresolved)
+    return model._replace(unresolved=model.unresolved | is_bent)
+
+
+def _check(solver: Limits, run: Run, handover: Handover, feasibility: tuple[Any, ...]) -> Run:
     """Verify the point, decide, and prepare the next descent from what the check found."""
     state, last, value = run.descent, run.model, run.descent.value
     # Only a fall that shows counts as progress, so that no NaN can keep a run going.
-    stagnant = ~jnp.isnan(last.value) & ~(last.value - value > VISIBLE * state.noise)
+    stagnant = ~jnp.isnan(last.value) & ~(
+        last.value - value > VISIBLE * jnp.minimum(state.noise, last.noise)
+    )
+    # In a batch, a run that needs no check must not prolong those of the others.
+    maxfev = jnp.where(state.is_due, solver.maxfev, 0)
+    has_fallen = last.value - value > GROWTH * SETTLED * (state.start_value - value)
+    escapes = jnp.where(has_fallen, 0, run.escapes)
+    crawls = is_time_to_check(state) & (state.nit > 0) & solver.by_default
     request = Request(
-        start_value=state.start_value,
-        start_sensitivity=handover.start_sensitivity,
-        extent=state.extent,
-        max_directions=handover.max_directions,
-        nfev=state.nfev,
-        # In a batch, a run that needs no check must not prolong those of the others.
-        maxfev=jnp.where(state.is_due, solver.maxfev, 0),
-        tail=state.tail,
-        stagnant=stagnant,
+        run.origin, state.start_value, state.extent, state.nfev, maxfev, stagnant, escapes, crawls
     )
     check = verify(handover.subject, request)
-    model = check.findings.model
-    # A run that has jumped off a plateau must converge outright, or it may be on another one.
-    unresolved = model.unresolved | (last.unresolved & ~model.near)
-    if request.max_directions is None and handover.subject.known_product is None:
-        # In a thin, curved valley, rounding x off the floor is what sets the least curvature. It
-        # then differs between two points that a noisy f cannot tell apart, or does not show.
-        least = model.least_curvature
-        differs = jnp.abs(least - last.least_curvature) > least / 32
-        differs |= least <= solver.precision.least_noise * jnp.abs(value)
-        unresolved |= stagnant & (state.relative_noise > NOISY) & (differs | last.unresolved)
-    model = model._replace(unresolved=unresolved)
+    model = _compared(handover.subject, check.findings.model, last, stagnant)
     # Where rounding hides the fall in f, a shrinking Newton decrement still shows progress.
-    shrinking = (model.decrease < last.decrease / 4) & ~is_immaterial(last, value)
+    shrinking = (VISIBLE * model.decrease < last.decrease) & ~is_immaterial(last, value)
     failures = jnp.where(~stagnant | shrinking, 0, run.failures + 1)
 
-    at_limit = state.nit >= solver.maxiter
-    finished = _is_finished(run) | check.findings.negligible | at_limit
-    status = decide(
-        check.findings._replace(model=model), value, finished, failures, solver.by_default
-    )
-    status = first_status(
-        [
-            (check.nfev >= solver.maxfev, Status.MAXFEV),
-            (status != np.int32(Status.RUNNING), status),
-            (at_limit, Status.MAXITER),
-        ]
-    )
+    finished = _is_finished(run) | check.findings.negligible | (state.nit >= solver.maxiter)
+    standing = Standing(value, finished, failures, *feasibility)
+    verdict = decide(check.findings._replace(model=model), standing, solver.by_default)
     after = handover.go_on(check, failures == 0)._replace(
         relative_noise=check.relative_noise,
         descent_start_value=value,
         idle=ZERO,
         nfev=check.nfev,
         stalled=FALSE,
-        status=status,
+        status=_within_limits(solver, state._replace(nfev=check.nfev), verdict),
     )
-    measured = run.measured
-    if measured is not None:
-        complete = (check.curvature.measured == state.point.x.size) & (model.least_curvature > 0)
-        measured = model.near & (complete | measured)
-    return Run(after, model, failures, measured)
+    runaway = jnp.where(check.findings.no_minimum, check.runaway, -1)
+    return Run(after, model, failures, run.origin, check.escapes, runaway)

@@ -6,16 +6,16 @@ the same δr moves f by up to `‖r‖‖δr‖ = 2√(f·floor)`: far more than
 data cancel. A descent assumes the first term alone until a curvature check has measured `floor`.
 """
 
-from typing import NamedTuple
+import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.solver.constants import NOISE_ULPS, TYPICAL_FRACTION
+from jqn.solver.constants import NOISE_ULPS
 
 
-class Precision(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Precision:
     """The machine epsilons of the coarsest unknown and of the value."""
 
     x_eps: float
@@ -28,12 +28,17 @@ class Precision(NamedTuple):
 
     @property
     def near(self) -> float:
-        """From within this relative step, one Newton step finishes a run.
+        """A descent stalls once its relative step is this short.
 
         In float64, 1e-4 would save under a tenth of the evaluations. But it repeats the check on a
         ridge of minima, and loses NIST's MGH17.
         """
         return max(1e-6, self.eps**0.5 / 3)
+
+    @property
+    def finishing(self) -> float:
+        """From within this relative step, one Newton step finishes a run."""
+        return 10 * self.near
 
     @property
     def negligible(self) -> float:
@@ -55,13 +60,3 @@ def error_from_floor(value: Array, floor: Array) -> Array:
     """What rounding x adds to the error of `value`."""
     size = jnp.abs(value)
     return floor + jnp.minimum(2 * jnp.sqrt(floor) * jnp.sqrt(size), size)
-
-
-@jax.jit
-def relative_step(step: Array, x: Array, extent: Array) -> Array:
-    """The largest entry of `step` over its typical x (Dennis and Schnabel, 1983, section 7.2).
-
-    `extent` is the largest that each unknown has been, which gives a scale to one that nears 0.
-    """
-    typical = jnp.maximum(jnp.abs(x), TYPICAL_FRACTION * extent)
-    return jnp.max(jnp.abs(step) / (typical + jnp.finfo(x.dtype).tiny))

@@ -36,7 +36,7 @@ def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tup
 
     def fixing(unknowns: Array) -> Solver:
         box = Box(jnp.where(unknowns, x, -jnp.inf), jnp.where(unknowns, x, jnp.inf))
-        return solver._replace(box=box, warm=True)
+        return solver._replace(box=box)
 
     # An update of 0 for a gradient of 0 may mean a mask or a saddle. The search holds that unknown
     # fixed, and the curvature check treats it as free.
@@ -71,6 +71,7 @@ def take_step(solver: Solver, here: Point, frozen: Array, paused: Paused) -> tup
         radius=state.radius,
         zero=state.descent_start_value,
         mark=state.last_low,
+        grad_mark=state.start_value,
         idle=state.idle,
         restarts=run.failures,
     )
@@ -110,6 +111,7 @@ def _resumed(solver: Solver, paused: Paused, here: Point) -> loop.Run:
     resumed = fresh._replace(
         point=here,
         line=open_line(here.x, paused.direction, slope, paused.step, solver.search, solver.box),
+        start_value=progress.grad_mark,
         descent_start_value=progress.zero,
         last_low=progress.mark,
         idle=progress.idle,
@@ -118,8 +120,11 @@ def _resumed(solver: Solver, paused: Paused, here: Point) -> loop.Run:
     )
     state = when(~same, lambda: advance(solver, fresh, here), resumed)
     return run._replace(
-        # The stored format has no place for the value at the start.
-        descent=state._replace(start_value=jnp.full_like(here.value, jnp.inf)),
-        model=run.model._replace(value=jnp.where(same, progress.zero, jnp.nan)),
+        descent=state,
+        # The stored format has no place for the start.
+        origin=jnp.where(begun, 0, here.x),
+        model=run.model._replace(
+            value=jnp.where(same, progress.zero, jnp.nan), noise=here.x.dtype.type(jnp.inf)
+        ),
         failures=jnp.where(same, progress.restarts, 0),
     )

@@ -1,10 +1,17 @@
 """Verification: what is left to gain where a descent has stalled.
 
 The method's H may be blind to a thin valley, a plateau or a saddle, so a stall proves nothing. A
-check measures the objective itself: first its curvature, and then its values further out. It knows
-nothing of methods or searches, and sees active constraints only as a `Face`.
+check measures the objective itself, in phases:
 
-All of that is one loop, which evaluates in one place, since each place compiles the objective.
+    curvature.py   the Hessian, and from it Newton's step
+    outlook.py     one value of f, which may confirm the weak curvatures
+    noise.py       the error of f, if the verdict may depend on it
+    aside.py       f further off, along the directions that terrain.py plans
+    here           f at 0, if both f and an unknown are heading there; or else
+                   f at 1.5 and 2 times x, if it fades toward 0
+
+They share one loop with one call of the objective, since each call is compiled separately. Past
+MANY_UNKNOWNS the first phase has its own loop.
 """
 
 from collections.abc import Callable
@@ -15,245 +22,231 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn.common.numerics import FALSE, ZERO, dot, when, when_with_data
-from jqn.solver import probes
+from jqn.common.numerics import FALSE, ZERO, dot, max_norm, when, zeros_of
+from jqn.solver import aside, outlook
 from jqn.solver.box import Box
-from jqn.solver.constants import (
-    MOST_DEGENERATE,
-    NOISE_ULPS,
-    RESOLVED,
-    TAIL_DEPTH,
-    TAIL_STEPS,
-    VANISHED,
-)
+from jqn.solver.conclusion import Measurements, conclusion
+from jqn.solver.constants import GROWTH, MANY_UNKNOWNS, SETTLED, VISIBLE
 from jqn.solver.curvature import (
     Curvature,
-    Face,
+    Slopes,
     add_direction,
     blank_curvature,
+    is_measuring,
     next_direction,
+    with_least_curved,
 )
-from jqn.solver.findings import Check, Findings, QuadraticModel, Request, Subject
-from jqn.solver.rounding import error_from_floor, relative_step
+from jqn.solver.findings import Check, Request, Subject
+from jqn.solver.noise import Table, blank_table, with_value
+from jqn.solver.parts import Point
+from jqn.solver.relaxation import Sample
+from jqn.solver.scales import typical_x
+from jqn.solver.terrain import Terrain
 
-
-class _Outlook(NamedTuple):
-    """What follows from the curvature."""
-
-    decrease: Array  # that Newton's step predicts
-    step: Array  # its size, relative to the typical x
-    floor: Array  # what rounding x adds to f
-    noise: Array  # the whole error of f
-
-
-class _Loop(NamedTuple):
-    curvature: Curvature
-    outlook: _Outlook
-    probe: probes.Probe
-    shortened: Array  # times that the step of this difference of gradients was divided by 16
-    subset: Array  # of the degenerate constraints to hold, as bits
-    nfev: Array
+CURVATURE, CONFIRM, NOISE, ASIDE, AT_ZERO, FURTHER, TWICE_AS_FAR, DONE = range(8)
 
 
 def verify(subject: Subject, request: Request) -> Check:
     """Check the subject's point."""
-    point, precision, terms = subject.point, subject.precision, subject.lagrangian
-    least_noise = precision.least_noise * jnp.abs(point.value) if terms is None else terms.noise
-    checker = _Checker(subject, request, least_noise, _bits(subject.degenerate))
+    face, grad, limits = subject.face, subject.point.grad, subject.thresholds
+    grad, errors = face.slopes(grad), face.errors(limits.grad_error)
+    spurious = max_norm(grad * typical_x(subject.point.x / subject.sizes, 1))
+    unsized = (request.origin == 0) & (face.basis.ndim == 1)
+    slopes = Slopes(grad, errors, limits.least_slope, limits.noise, face.free, spurious, unsized)
+    checker = _Checker(subject, request, slopes)
     exact = subject.cheap_to_compile and _has_second_derivative(subject)
-    unknown = _Outlook(*[point.x.dtype.type(np.nan)] * 4)
-    whole = subject.face(FALSE)
-    blank = blank_curvature(point.grad, whole, complete=request.max_directions is None)
-    if terms is not None:
-        blank = blank._replace(newton=terms.normal_step, grad_error=terms.grad_error)
-    first = _Loop(blank, unknown, probes.no_probe(point.x), ZERO, ZERO, request.nfev)
 
-    def one_pass(loop: _Loop) -> _Loop:
-        face = checker.face(loop.subset)
-        loop, value = (checker.by_products if exact else checker.by_differences)(loop, face)
-        measured = ~checker.is_measuring(loop.curvature, face)
-        loop = when_with_data(measured, lambda: checker.probed(loop, face, value), loop)
-        if subject.degenerate is None:
-            return loop
-        anew = first._replace(subset=loop.subset + 1, nfev=loop.nfev)
-        return when(checker.needs_next_face(loop), lambda: anew, loop)
+    measure = checker.by_products if exact else checker.by_differences
 
-    def goes_on(loop: _Loop) -> Array:
-        return (
-            ~loop.probe.hit & (loop.probe.number < probes.NONE_LEFT) & (loop.nfev < request.maxfev)
-        )
+    def goes_on(loop: Measurements) -> Array:
+        return (loop.phase != DONE) & (loop.nfev < request.maxfev)
 
-    last = lax.while_loop(goes_on, one_pass, first)
-    findings = _findings(subject, whole, request, last)
-    newton = last.curvature.newton
-    move = jnp.where(findings.lower, last.probe.move, jnp.where(jnp.isfinite(newton), newton, 0))
-    relative_noise = precision.relative_noise(point.value, last.outlook.floor)
-    return Check(findings, last.curvature, move, relative_noise, last.nfev)
+    def one_pass(loop: Measurements) -> Measurements:
+        return checker.with_next_phase(checker.with_value(*measure(loop)))
+
+    if grad.size <= MANY_UNKNOWNS:
+        return conclusion(*checker, lax.while_loop(goes_on, one_pass, checker.start()))
+
+    # With so many unknowns, memory counts for more: the first phase gets a loop of its own.
+    def later_pass(loop: Measurements) -> Measurements:
+        new = subject.evaluate(checker.next_point(loop, jnp.zeros_like(grad)), FALSE)
+        loop = checker.with_value(loop._replace(nfev=loop.nfev + 1), *new)
+        return checker.with_next_phase(loop, after_first=True)
+
+    loop = lax.while_loop(
+        lambda loop: goes_on(loop) & is_measuring(loop.curvature, slopes),
+        lambda loop: measure(loop)[0],
+        checker.start(),
+    )
+    return conclusion(*checker, lax.while_loop(goes_on, later_pass, checker.with_next_phase(loop)))
 
 
 class _Checker(NamedTuple):
-    """The phases of a pass."""
-
     subject: Subject
     request: Request
-    least_noise: Array  # the error of f, but for what rounding x adds
-    bits: Any  # for each constraint, its bit in a subset of the degenerate ones; 0 for the others
+    slopes: Slopes
 
-    def face(self, subset: Array) -> Face:
-        return self.subject.face(FALSE if self.bits is None else subset & self.bits != 0)
+    def start(self) -> Measurements:
+        x = self.subject.point.x
+        curvature = blank_curvature(self.slopes.grad, self.subject.complete)
+        seen = outlook.blank_outlook(x)
+        terrain = zeros_of(jax.eval_shape(lambda: outlook.terrain(*self, curvature, seen)))
+        table, trip = blank_table(jnp.zeros_like(x), ZERO), aside.no_trip(x)
+        move = seen.newton if self.subject.complete else None
+        look = outlook.SecondLook(FALSE, FALSE, move, seen.noise, seen.noise)
+        return Measurements(
+            ZERO, curvature, ZERO, seen, look, table, terrain, trip, FALSE, FALSE, self.request.nfev
+        )
 
-    def needs_next_face(self, loop: _Loop) -> Array:
-        """Both ±d of negative curvature may be infeasible, which can hide a way down. So try
-        each subset of the degenerate constraints as active, and then measure again with none. The
-        smallest face that has a way down shows it (Cottle, Habetler and Lemke, 1970)."""
-        # With one degenerate constraint, one side of every direction is free.
-        subsets = jnp.max(jnp.where(self.bits > 1, 2 * self.bits, 0))
-        hidden = (loop.subset > 0) | jnp.any(loop.curvature.sy < 0)
-        return hidden & (loop.subset < subsets) & (loop.probe.number >= probes.AT_ZERO)
+    def next_point(self, loop: Measurements, nudge: Array) -> Array:
+        x, box, face = self.subject.point.x, self.subject.box, self.subject.face
+        look = nudge if loop.look.move is None else loop.look.move
+        ray = face.move(face.coordinates(x)) / jnp.where(loop.phase == FURTHER, 2, 1).astype(
+            x.dtype
+        )
+        last = jnp.where(loop.phase == AT_ZERO, jnp.where(loop.outlook.vanishing, -x, 0), ray)
+        moves = nudge, look, loop.table.move, face.move(loop.trip.relaxation.z), last
+        moved = x + lax.select_n(jnp.minimum(loop.phase, AT_ZERO), *moves)
+        return moved if box is None else box.project(moved)
 
-    def wanted(self, face: Face) -> Any:
-        most = self.request.max_directions
-        return face.dimension if most is None else jnp.minimum(most, face.dimension)
+    def by_products(self, loop: Measurements) -> tuple[Measurements, Point, Array]:
+        """Evaluate once. In the first phase that is at x, with a product for every direction."""
+        subject, face, slopes = self.subject, self.subject.face, self.slopes
+        x = self.next_point(loop, jnp.zeros_like(subject.point.x))
+        _, product, (new, penalty) = _linearise(subject, x, loop.phase == CURVATURE)
 
-    def is_measuring(self, found: Curvature, face: Face) -> Array:
-        # Conjugate gradients stop at a weak direction, which the next would overwrite.
-        has_room = self.request.max_directions is None or found.sy[-1] > self.least_noise
-        return (found.measured < self.wanted(face)) & has_room
-
-    def by_products(self, loop: _Loop, face: Face) -> tuple[_Loop, Array]:
-        """Evaluate the probe. Before the first, measure every direction at x."""
-        subject, maxfev = self.subject, self.request.maxfev
-        moved = _inside(subject.box, subject.point.x + loop.probe.move)
-        _, product, value = _linearise(subject, moved)
+        def goes_on(found: Curvature) -> Array:
+            has_budget = loop.nfev + found.measured < self.request.maxfev
+            return (loop.phase == CURVATURE) & is_measuring(found, slopes) & has_budget
 
         def measure(found: Curvature) -> Curvature:
-            s = next_direction(found, face, self.wanted(face))
-            return add_direction(found, face, s, _whole(subject, s, product(s)), self.least_noise)
+            s = next_direction(found, slopes)
+            y = subject.whole_product(face.move(s), product(face.move(s)))
+            return add_direction(found, slopes, s, face.slopes(y))
 
-        found = lax.while_loop(
-            lambda found: self.is_measuring(found, face) & (loop.nfev + found.measured < maxfev),
-            measure,
-            loop.curvature,
-        )
-        spent = jnp.where(loop.probe.number == probes.BEFORE_ANY, found.measured, 1)
-        return loop._replace(curvature=found, nfev=loop.nfev + spent), value
+        found = lax.while_loop(goes_on, measure, loop.curvature)
+        nfev = loop.nfev + jnp.where(loop.phase == CURVATURE, found.measured, 1)
+        return loop._replace(curvature=found, nfev=nfev), new, penalty
 
-    def by_differences(self, loop: _Loop, face: Face) -> tuple[_Loop, Array]:
-        """Evaluate the probe. Before the first, take a difference of gradients (Nocedal and Wright,
-        2006, section 8.1), over a step that is shortened until f is quadratic along it."""
-        subject, found, noise = self.subject, loop.curvature, self.least_noise
-        point, eps, measuring = (
+    def by_differences(self, loop: Measurements) -> tuple[Measurements, Point, Array]:
+        """Evaluate once. In the first phase that gives a difference of gradients (Nocedal and
+        Wright, 2006, section 8.1), over a step that is shortened until f is quadratic along it."""
+        subject, found, slopes = self.subject, loop.curvature, self.slopes
+        point, face, eps, shrinkage = (
             subject.point,
+            subject.face,
             subject.precision.x_eps,
-            self.is_measuring(found, face),
+            2 * GROWTH,
         )
-        length = eps ** (1 / 3) / 16 ** loop.shortened.astype(point.x.dtype)
-        nudge = _inward(
-            subject.box, point.x, length * next_direction(found, face, self.wanted(face))
-        )
-        move = jnp.where(measuring, nudge, loop.probe.move)
-        new, penalty = subject.evaluate(_inside(subject.box, point.x + move))
+        length = eps ** (1 / 3) / shrinkage ** loop.shortened.astype(point.x.dtype)
+        nudge = _inward(subject.box, point.x, length * face.move(next_direction(found, slopes)))
+        new, penalty = subject.evaluate(self.next_point(loop, nudge), loop.phase == CURVATURE)
         s = new.x - point.x
-        y = _whole(subject, s, new.grad - point.grad)
+        y = subject.whole_product(s, new.grad - point.grad)
         cubic_term = new.value - point.value - dot(s, point.grad) - dot(s, y) / 2
-        quadratic = jnp.abs(cubic_term) <= jnp.abs(dot(s, y)) / 8 + 4 * noise
-        done = measuring & (quadratic | (length < 16 * eps))
-        found = when(done, lambda: add_direction(found, face, s / length, y / length, noise), found)
-        shortened = jnp.where(done, 0, loop.shortened + 1)
+        quadratic = jnp.abs(cubic_term) <= jnp.abs(dot(s, y)) / GROWTH + VISIBLE * slopes.noise
+        done = (loop.phase == CURVATURE) & is_measuring(found, slopes)
+        done &= quadratic | (length < shrinkage * eps)
+        pair = face.coordinates(s) / length, face.slopes(y) / length
+        loop = loop._replace(
+            curvature=when(done, lambda: add_direction(found, slopes, *pair), found),
+            shortened=jnp.where(done, 0, loop.shortened + 1),
+            nfev=loop.nfev + 1,
+        )
+        return loop, new, penalty
+
+    def with_value(self, loop: Measurements, new: Point, penalty: Array) -> Measurements:
+        """Give the evaluation to whichever later phase has asked for it."""
+        subject, here, face = self.subject, self.subject.point, self.subject.face
+
+        rise, look = new.value + penalty - here.value, loop.look
+        confirmed = (loop.phase == CONFIRM) & (jnp.abs(rise - look.rise) <= look.margin)
+
+        def table() -> Table:
+            return with_value(loop.table, here, new, subject.held, loop.outlook.noise)
+
+        def trip() -> aside.Trip:
+            grad = face.slopes(new.grad)
+            sample = Sample(face.coordinates(new.x - here.x), rise, grad)
+            place = outlook.place_of(subject, self.request)
+            return aside.advance(
+                loop.trip, sample, loop.terrain, place, self.slopes.grad, loop.curvature.diagonal
+            )
+
         return loop._replace(
-            curvature=found, shortened=shortened, nfev=loop.nfev + 1
-        ), new.value + penalty
-
-    def probed(self, loop: _Loop, face: Face, value: Array) -> _Loop:
-        """Take in the `value` of the last probe, if any, and choose the next."""
-        outlook, point = self.outlook(loop.curvature, face), self.subject.point
-        asked = self.questions(loop.curvature, face, outlook)
-        reached = point._replace(
-            x=_inside(self.subject.box, point.x + loop.probe.move), value=value
-        )
-        probe = probes.next_probe(loop.probe, asked, point, reached, face.typical, outlook.noise)
-        return loop._replace(outlook=outlook, probe=probe)
-
-    def outlook(self, found: Curvature, face: Face) -> _Outlook:
-        (x, value, grad, *_), precision = self.subject.point, self.subject.precision
-        # An unknown on its way to 0 will be rounded more finely than it is now.
-        nearer_0 = jnp.minimum(jnp.abs(x), jnp.abs(x + found.newton))
-        rises = found.diagonal * (precision.eps * nearer_0 / face.typical) ** 2 / 2
-        # A curvature that has overflowed says nothing of the error of f.
-        floor = jnp.sum(jnp.where(rises < jnp.inf, rises, 0))
-        decrease = -jnp.sum(grad * found.newton) / 2
-        if self.request.max_directions is not None:
-            floor *= (face.dimension / jnp.maximum(found.measured, 1)).astype(x.dtype)
-        if (terms := self.subject.lagrangian) is not None:
-            # A Lagrangian near 0 may be the difference of large terms, and no gain is below theirs.
-            decrease = jnp.abs(decrease) + terms.decrease
-            decrease = jnp.where(decrease <= terms.noise, 0, decrease)
-        step = relative_step(found.newton, x, self.request.extent)
-        return _Outlook(
-            jnp.abs(decrease), step, floor, self.least_noise + error_from_floor(value, floor)
+            look=look._replace(undecided=look.undecided & ~confirmed),
+            table=when(loop.phase == NOISE, table, loop.table),
+            trip=when(loop.phase == ASIDE, trip, loop.trip),
+            vanishes=(loop.phase == AT_ZERO) & (new.value + penalty == 0),
+            # Another well may lie twice as far out, but then a barrier lies between.
+            fades=(loop.phase >= FURTHER)
+            & (new.value + penalty <= jnp.where(loop.phase == FURTHER, 1, SETTLED) * here.value),
         )
 
-    def questions(self, found: Curvature, face: Face, outlook: _Outlook) -> probes.Questions:
-        (x, value, grad, *_), precision = self.subject.point, self.subject.precision
-        vanishing = jnp.abs(x) < 100 * jnp.abs(found.newton)
-        near = outlook.step <= 10 * precision.near
-        falls_much = 4 * outlook.decrease > jnp.abs(value)
-        # Over this negative multiple of Newton's step, f should rise by 16 times its error or more.
-        of_rounding_x = precision.least_noise * jnp.sum(jnp.abs(face.project(grad) * x))
-        back = -8 * (outlook.noise + of_rounding_x) / outlook.decrease
-        room = jnp.all(_inside(self.subject.box, 2 * x) == 2 * x) if self.subject.box else True
-        long_tail = self.request.tail >= TAIL_STEPS
-        # On a tail, Newton's step predicts a fall of f/2. One that is short and predicts little
-        # shows a minimum, unless rounding has swallowed the gradient: it is 0, or leads nowhere.
-        swallowed = (outlook.decrease == 0) | self.request.stagnant
-        at_minimum = near & ~falls_much & ~swallowed
-        # Noise in the gradient can hide every step of a tail, but not how far f has fallen.
-        fell_far = (value > 0) & (value < TAIL_DEPTH * self.request.start_value)
-        may_be_tail = (long_tail & ~at_minimum) | (fell_far & swallowed)
-        return probes.Questions(
-            outward=(may_be_tail & room, x),
-            weak=(found.sy <= self.least_noise, found.steps),
-            at_zero=(near & falls_much & jnp.any(vanishing), jnp.where(vanishing, -x, 0)),
-            uphill=(self.request.stagnant & (back > -0.25), back * found.newton),
-            long_tail=long_tail,
+    def with_next_phase(self, loop: Measurements, after_first: bool = False) -> Measurements:
+        """Move on from each phase that has nothing more to ask."""
+        subject, request, slopes = self
+
+        def after_curvature() -> tuple[Any, ...]:
+            found = with_least_curved(loop.curvature, slopes)
+            seen = outlook.outlook(*self, found)
+            return found, seen, outlook.second_look(*self, found, seen)
+
+        ends = (loop.phase == CURVATURE) & ~is_measuring(loop.curvature, slopes)
+        known = loop.curvature, loop.outlook, loop.look
+        found, seen, look = known if after_first else when(ends, after_curvature, known)
+        confirms = ends & look.can_confirm
+        ends = (ends & ~confirms) | (loop.phase == CONFIRM)
+        table = when(
+            ends,
+            lambda: outlook.first_table(subject, request, found, seen, look.undecided),
+            loop.table,
+        )
+        tabulates = ends | (loop.phase == NOISE)
+        ends = tabulates & ~table.is_under_way
+        seen = outlook.with_measured_noise(slopes, seen, table)
+
+        def with_trips() -> tuple[Terrain, aside.Trip]:
+            terrain = outlook.terrain(*self, found, seen)
+            return terrain, aside.first_trip(terrain)
+
+        terrain, trip = when(ends & look.undecided, with_trips, (loop.terrain, loop.trip))
+        travels = ends | (loop.phase == ASIDE)
+        tries_zero = jnp.any(seen.vanishing) & ~trip.lower & (trip.tail == 0)
+        phase: Any = np.int32(DONE)
+        for holds, number in [
+            (travels & seen.fades & (trip.tail == 0), FURTHER),
+            (travels & tries_zero, AT_ZERO),
+            ((loop.phase == FURTHER) & loop.fades, TWICE_AS_FAR),
+            (travels & trip.is_under_way, ASIDE),
+            (tabulates & table.is_under_way, NOISE),
+            (confirms, CONFIRM),
+            ((loop.phase == CURVATURE) & ~confirms & ~tabulates, CURVATURE),
+        ]:
+            phase = jnp.where(holds, np.int32(number), phase)
+        return Measurements(
+            phase, found, loop.shortened, seen, look, table, terrain, trip, *loop[-3:]
         )
 
 
-def _bits(degenerate: Array | None) -> Array | None:
-    if degenerate is None:
-        return None
-    place = lax.rem(jnp.cumsum(degenerate, dtype=np.int32) - 1, np.int32(MOST_DEGENERATE))
-    return jnp.where(degenerate, lax.shift_left(jnp.ones_like(place), place), 0)
+def _linearise(
+    subject: Subject, x: Array, for_curvature: Array
+) -> tuple[Array, Callable[[Array], Array], tuple[Point, Array]]:
+    """The gradient at `x`, the product by its derivative, and the evaluation."""
 
-
-def _linearise(subject: Subject, x: Array) -> tuple[Array, Callable[[Array], Array], Array]:
-    """The gradient at `x`, the product by its derivative, and the value."""
-
-    def gradient(x: Array) -> tuple[Array, Array]:
-        point, penalty = subject.evaluate(x)
-        return point.grad, point.value + penalty
+    def gradient(x: Array) -> tuple[Array, tuple[Point, Array]]:
+        point, penalty = subject.evaluate(x, for_curvature)
+        return point.grad, (point._replace(aux=None), penalty)
 
     return jax.linearize(gradient, x, has_aux=True)
 
 
 def _has_second_derivative(subject: Subject) -> bool:
     try:
-        jax.eval_shape(lambda x: _linearise(subject, x)[0], subject.point.x)
+        jax.eval_shape(lambda x: _linearise(subject, x, ~FALSE)[0], subject.point.x)
     except (NotImplementedError, TypeError, ValueError):
         return False
     return True
-
-
-def _whole(subject: Subject, s: Array, y: Array) -> Array:
-    """The Hessian's product with `s`, of which `y` was measured. Where a model passes through 0 or
-    infinity, that part may not be finite, and the known part must do."""
-    if subject.known_product is None:
-        return y
-    return subject.known_product(s) + jnp.where(jnp.isfinite(y), y, 0)
-
-
-def _inside(box: Box | None, x: Array) -> Array:
-    return x if box is None else box.project(x)
 
 
 def _inward(box: Box | None, x: Array, s: Array) -> Array:
@@ -262,41 +255,3 @@ def _inward(box: Box | None, x: Array, s: Array) -> Array:
         return s
     ahead, behind = (jnp.min(box.breakpoints(x, way)) for way in (s, -s))
     return jnp.where((ahead < 1) & (behind > ahead), -s, s)
-
-
-def _findings(subject: Subject, face: Face, request: Request, last: _Loop) -> Findings:
-    point, precision = subject.point, subject.precision
-    found, (decrease, step, floor, noise), probe, *_ = last
-    size, start = jnp.abs(point.value), jnp.abs(request.start_value)
-    lower = probe.hit & probe.is_sideways
-    resolved = (start <= VANISHED * floor) | (start >= RESOLVED * floor)
-    # On a constraint, x is known only to several of its last places.
-    vanished = VANISHED * floor * (1 if subject.lagrangian is None else NOISE_ULPS**2)
-    zero_threshold = jnp.where(
-        probe.hit & (probe.number == probes.AT_ZERO), size, jnp.where(resolved, vanished, 0)
-    )
-    # A large constant in f can hide a real decrease, so only a tiny step is skipped. A sum of
-    # squares has no such constant, so it may skip a longer one.
-    shortest = precision.negligible if point.columns is None else precision.near
-    sloped, slopes = face.project(point.grad) != 0, jnp.abs(point.grad) * face.typical
-    on_plateau = (request.start_sensitivity > 0) & (request.start_sensitivity < precision.eps)
-    on_plateau &= face.project(face.typical) != 0
-    if subject.lagrangian is not None:
-        slopes += subject.lagrangian.grad_error * face.typical
-    tiny = jnp.finfo(size.dtype).tiny / precision.eps
-    model = QuadraticModel(
-        value=point.value,
-        decrease=decrease,
-        least_curvature=jnp.min(found.sy),
-        zero_threshold=zero_threshold,
-        near=(step <= 10 * precision.near) & ~lower,
-        unresolved=jnp.any(on_plateau & (found.diagonal < precision.eps * noise)),
-    )
-    return Findings(
-        model,
-        negligible=(step <= shortest) & ((decrease <= noise) | (size <= zero_threshold)),
-        lower=lower,
-        underflow=jnp.any(sloped) & (start + jnp.sum(found.diagonal + slopes) < tiny),
-        no_minimum=probe.hit & (probe.number == probes.HALFWAY),
-        kink=probe.hit & (probe.number == probes.FURTHER_UPHILL),
-    )

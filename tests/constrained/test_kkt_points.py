@@ -236,3 +236,108 @@ def test_more_of_scipys_forms():
     )
     run = jqn.minimize(lambda x: [x @ x], [1, 1], method=None, bounds=bounds, constraints=line)
     close(run.x, [0.5, 0.1])
+
+
+@in_float32
+def test_repeated_rows_give_no_success_at_the_start():
+    A = np.random.default_rng(0).normal(size=(600, 5, 5))
+    A, orthonormal = A + A.swapaxes(1, 2), Constraint(lambda Q, _: Q.T @ Q, np.eye(2), np.eye(2))
+    starts = np.tile(np.eye(5, 2), (600, 1, 1))
+    runs = jqn.minimize_batch(
+        lambda Q, A: jnp.trace(Q.T @ A @ Q), starts, A, args_axes=0, constraints=orthonormal
+    )
+    assert np.all(runs.success)
+    close(runs.fun, np.linalg.eigvalsh(A)[:, :2].sum(1), 1e-4)
+
+
+def test_a_saddle_on_a_sphere_is_left():
+    Q = np.random.default_rng(0).integers(-3, 4, (2000, 3, 3)) * 1.0
+    Q, sphere = Q + Q.swapaxes(1, 2), Constraint(lambda x, _: x @ x, 1, 1)
+    values, vectors = np.linalg.eigh(Q)
+    runs = jqn.minimize_batch(
+        lambda x, Q: x @ Q @ x, vectors[:, :, 1], Q, args_axes=0, constraints=sphere
+    )
+    assert np.all(runs.success)
+    close(runs.fun, values[:, 0], 1e-6)
+
+
+@in_float32
+def test_no_unbounded_linear_program_succeeds():
+    rng, count = np.random.default_rng(0), 4000
+    A, b, c = (
+        rng.integers(-3, 4, (count, 3, 3)),
+        rng.integers(1, 5, (count, 3)),
+        rng.integers(-4, 5, (count, 3)),
+    )
+    # Each falls for ever along (1, 0, 1).
+    A[..., 2], c[:, 2] = -A[..., 0] - rng.integers(0, 2, (count, 3)), -c[:, 0] - 1
+    zeros, ones = np.zeros((count, 3)), np.ones((count, 3))
+    runs = jax.vmap(small_program)(zeros, 1.0 * c, zeros[:, 0], 1.0 * A, 1.0 * b, ones)
+    assert not np.any(runs.success)
+    assert np.mean(runs.status == Status.UNBOUNDED) > 0.95
+
+
+@in_float32
+def test_a_feasible_problem_in_large_units_from_0():
+    volumes = np.float32([1e-6, 1e3, 1e6, 1e9])
+    holds = Constraint(lambda p, volume: p[0] ** 2 * p[1] - volume, lower=0)
+    options = {"args_axes": 0, "bounds": jqn.Bounds(0), "constraints": holds}
+    runs = jqn.minimize_batch(lambda p, _: p[0] * p.sum(), np.zeros((4, 2)), volumes, **options)
+    assert np.all(runs.success)
+    close(runs.x / np.cbrt(volumes / 2)[:, None] - np.array([1, 2]), 0, 1e-3)
+
+
+@in_float32
+def test_an_idle_constraint_hides_no_singularity():
+    def minimiser(a):
+        idle = Constraint(lambda x: x, upper=10)
+        return jqn.minimize(lambda x: (x - 1) ** 4 - a * x, 3.0, constraints=idle).x
+
+    singular, regular = jax.vmap(jax.grad(minimiser))(np.float32([0, 4]))
+    assert np.isnan(singular)
+    close(regular, 1 / 12, 1e-4)
+
+
+@in_float32
+def test_the_derivative_of_a_vertex_is_free_of_the_scale_of_f():
+    A = np.float32([[1, 3, 3], [-2, 0, -3], [-3, 1, -3]])
+
+    def vertex(corner, scale):
+        rows = Constraint(lambda x: jnp.asarray(A).at[0, 0].set(corner) @ x, upper=[1, 2, 3])
+        costs = scale * np.float32([9, -9, 6])
+        return jqn.minimize(
+            lambda x: costs @ x, np.zeros(3), constraints=rows, bounds=jqn.Bounds(0)
+        ).x
+
+    slopes = jax.vmap(jax.jacfwd(vertex), (None, 0))(1.0, np.float32([1, 1e12, 1e-12]))
+    close(slopes, 0, 1e-5)
+
+
+def test_maxfev_bounds_the_calls_of_the_objective():
+    calls = []
+
+    def fun(x):
+        jax.debug.callback(lambda _: calls.append(None), x)
+        return jnp.sum((x - 1) ** 2)
+
+    for most in (1, 3, 6):
+        calls.clear()
+        jqn.minimize(fun, np.zeros(6), constraints=Constraint(jnp.sum, upper=3), maxfev=most)
+        jax.effects_barrier()
+        assert len(calls) == most
+
+
+def test_one_pair_of_bounds_for_all_and_pairs_in_other_containers():
+    def solve(bounds):
+        return jqn.minimize(lambda x: jnp.sum((x - 2) ** 2), np.zeros(3), bounds=bounds).x
+
+    for bounds in ([(0, 1)], zip([0] * 3, [1] * 3, strict=True), np.array([[None, 1]] * 3)):
+        close(solve(bounds), 1)
+
+
+def test_an_equality_to_keep_feasible_and_a_constraint_with_no_rows():
+    plane = scipy.optimize.LinearConstraint(np.ones((1, 2)), 1, 1, keep_feasible=True)
+    close(jqn.minimize(lambda x: x @ x, [1, 0], constraints=plane).x, 0.5)
+    run = jqn.minimize(lambda x: x @ x, [1, 0], constraints=Constraint(lambda x: x[:0], upper=0))
+    assert (run.success, run.multipliers[0].shape) == (True, (0,))
+    close(run.x, 0)

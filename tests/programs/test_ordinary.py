@@ -91,10 +91,10 @@ def test_a_series_for_a_batch():
     close(jqn.minimize_batch(bowl, FRAME["w"], FRAME["y"], args_axes=np.int64(0)).x, range(5), 1e-5)
 
 
-def test_bounds_as_two_arrays_are_two_pairs_and_warn():
-    with pytest.warns(UserWarning, match=r"jqn\.Bounds\(lower, upper\)") as seen:
-        run = jqn.minimize(bowl, [0, 0], 9.0, bounds=(np.array([0, 1]), np.array([2, 3])))
-    assert (run.x.tolist(), seen[0].filename) == ([1, 3], __file__)
+def test_bounds_with_two_readings_are_refused():
+    with pytest.raises(ValueError, match=r"two readings.*jqn\.Bounds\(lower, upper\)"):
+        jqn.minimize(bowl, [0, 0], 9.0, bounds=(np.array([0, 1]), np.array([2, 3])))
+    assert jqn.minimize(bowl, [0, 0], 9.0, bounds=[(0, 1), (2, 3)]).x.tolist() == [1, 3]
 
 
 def line(t, a, b):

@@ -128,7 +128,9 @@ def test_bounds_on_a_pytree(bounds):
         (jqn.Bounds(np.nan, 1), ValueError, "no room"),
         (jqn.Bounds(np.zeros(3), 1), ValueError, r"bounds has shape \(3,\)"),
         (jqn.Bounds({"a": 0}, 1), TypeError, "bounds must hold real numbers"),
-        ([(0, 1)], ValueError, "1 entries.*2 unknowns"),
+        ([(0, 1)] * 3, ValueError, "3 entries.*2 unknowns"),
+        (([0, 0], [1, 1]), ValueError, "two readings"),
+        ((np.array([0, 1]), np.array([2, 3])), ValueError, "two readings"),
         ((0, 1), TypeError, r"jqn.Bounds\(lower, upper\)"),
     ],
 )

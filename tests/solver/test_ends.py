@@ -23,7 +23,7 @@ def test_a_minimum_beside_a_jump_is_a_success():
 
 def test_a_run_does_not_follow_a_level_plateau_out_for_ever():
     run = jqn.minimize(lambda x: 1000 + 1 / (1 + x**2), 1.0)
-    assert (run.success, run.nfev < 150) == (True, True)
+    assert (run.status, run.nfev < 150) == (jqn.Status.NO_MINIMUM, True)
     assert run.fun - 1000 < 1e-9
 
 

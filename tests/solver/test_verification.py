@@ -8,9 +8,9 @@ from support import close, positive_definite
 
 from jqn import Status
 from jqn.solver.box import Box
-from jqn.solver.curvature import coordinate_face
-from jqn.solver.decision import decide
-from jqn.solver.findings import Findings, QuadraticModel, Request, Subject
+from jqn.solver.decision import Standing, decide
+from jqn.solver.face import face_of_bounds, reduce_variables
+from jqn.solver.findings import Findings, QuadraticModel, Request, Subject, Thresholds
 from jqn.solver.parts import Point
 from jqn.solver.rounding import Precision
 from jqn.solver.verification import verify
@@ -18,20 +18,26 @@ from jqn.solver.verification import verify
 BOTH_WAYS = pytest.mark.parametrize("products", [True, False], ids=["products", "differences"])
 
 
-def check(fun, x, products=True, box=None, directions=None, extent=None, tail=0, start=np.inf):
-    x = np.asarray(x, float)
+def check(fun, x, products=True, box=None, extent=None, start=0.0):
+    x, eps, none = np.asarray(x, float), 2.0**-52, np.int32(0)
     extent = np.abs(x) if extent is None else np.asarray(extent, float)
-    typical = np.where(extent > 0, extent, max(extent.max(), 1))
-    directions, none = directions and np.int32(directions), np.int32(0)
-    request = Request(start, 0 * x, extent, directions, none, np.int32(999), none + tail, np.True_)
+    sizes = np.where(extent > 0, extent, max(extent.max(), 1))
+    request = Request(0 * x, start, extent, none, np.int32(999), np.True_, none, np.False_)
 
-    def evaluate(x):
+    def evaluate(x, _=None):
         return Point(x, *jax.value_and_grad(fun)(x), None), 0
 
     def run(x):
-        face = coordinate_face(typical, None)
-        precision = Precision(2.0**-52, 2.0**-52)
-        subject = Subject(evaluate(x)[0], evaluate, products, precision, box, lambda _: face)
+        point = evaluate(x)[0]
+        noise, face = (
+            8 * eps * abs(point.value),
+            face_of_bounds(sizes, np.ones(x.shape, bool), None),
+        )
+        limits = Thresholds(noise, 2 * eps * abs(point.grad), noise, 0, 1e-9)
+        precision = Precision(eps, eps)
+        subject = Subject(
+            point, evaluate, products, precision, box, sizes, face, limits, x.size <= 64
+        )
         return verify(subject, request)
 
     return jax.jit(run)(x)
@@ -42,7 +48,8 @@ def test_a_complete_check_measures_the_inverse_hessian(products):
     rng = np.random.default_rng(0)
     A, b, x = positive_definite(rng, 6, 1e-2, 1e2), rng.normal(size=6), rng.normal(size=6)
     found, curvature, move, *_ = check(lambda x: x @ A @ x / 2 - b @ x, x, products)
-    close(curvature.steps.T @ curvature.steps, np.linalg.inv(A), 1e-5)
+    steps = curvature.steps * np.abs(x)
+    close(steps.T @ steps, np.linalg.inv(A), 1e-5)
     close(x + move, np.linalg.solve(A, b), 1e-5)
     close(found.model.decrease, (A @ x - b) @ np.linalg.solve(A, A @ x - b) / 2, 1e-6)
     assert (curvature.measured, found.model.near, found.lower) == (6, False, False)
@@ -52,10 +59,10 @@ def test_a_complete_check_measures_the_inverse_hessian(products):
 def test_a_few_directions_find_most_of_the_decrease_in_any_units(n):
     rng = np.random.default_rng(0)
     units, centre = 10 ** rng.uniform(-6, 6, n), rng.uniform(1, 2, n)
-    found, curvature, *_ = check(lambda x: jnp.sum((x / units - centre) ** 2), units, directions=4)
-    assert 0.9 < found.model.decrease / np.sum((1 - centre) ** 2) < 1 + 1e-9
-    assert curvature.measured == 4
-    assert curvature.steps.size <= max(8 * 100, n)
+    found, curvature, *_ = check(lambda x: jnp.sum((x / units - centre) ** 2), units)
+    assert 0.7 < found.model.decrease / np.sum((1 - centre) ** 2) < 1 + 1e-9
+    assert curvature.measured <= 20
+    assert curvature.steps.size == n
 
 
 @BOTH_WAYS
@@ -82,22 +89,47 @@ def test_products_show_an_inflection():
 
 
 def test_a_kink_is_told_from_rounding():
-    assert check(lambda x: jnp.abs(x[0] - 1) + x[0] ** 2 / 4, [1])[0].kink
-    # Here x must move by 0.1 before f can notice.
-    assert not check(lambda x: (jax.lax.optimization_barrier(x[0] + 1e15) - 1e15) ** 2, [1])[0].kink
+    assert check(lambda x: jnp.abs(x[0] - 1) + x[0] ** 2 / 4, [1])[0].above_noise
+
+    def cancels(x):
+        return jax.lax.optimization_barrier(1e12 + 1e6 * x[0]) - 1e12 - 1e6 * x[0] + (x[0] - 1) ** 2
+
+    found = check(cancels, [1.001])[0]
+    assert not found.above_noise
+    # The last place of 10¹² is 10⁻⁴.
+    assert 1e-5 < found.model.noise < 2e-4
 
 
-def test_after_a_short_tail_only_a_far_lower_value_denies_a_minimum():
-    def wells(depth):
-        """Minima at x = 1, where f = 1, and at x = 2, where f = `depth`."""
-        return lambda x: 9 * ((x[0] - 1) * (x[0] - 2)) ** 2 + jnp.where(x[0] < 1.5, 1, depth)
+def test_a_deeper_well_twice_as_far_out_denies_no_minimum():
+    def wells(x, depth):
+        return 9 * ((x[0] - 1) * (x[0] - 2)) ** 2 + jnp.where(x[0] < 1.5, 1, depth)
 
-    denied = [bool(check(wells(depth), [1], tail=1)[0].no_minimum) for depth in (0.5, 1e-6, 0)]
-    assert denied == [False, True, False]
-    assert not check(wells(1e-6), [1], start=2.0)[0].no_minimum
+    for depth in (0.5, 1e-6, 0):
+        assert not check(lambda x, depth=depth: wells(x, depth), [1], start=1e9)[0].no_minimum
 
 
-NOTHING = QuadraticModel(1.0, 0.0, 1.0, 0.0, False, False)
+@BOTH_WAYS
+def test_a_tail_is_told_from_a_hinge(products):
+    assert check(lambda x: 1 + jnp.exp(-x[0]), [45], products)[0].no_minimum
+    assert not check(lambda x: 1 + jnp.maximum(20 - x[0], 0) ** 2, [45], products)[0].no_minimum
+
+
+def test_a_face_keeps_its_constraints_and_gives_each_degenerate_one_a_coordinate():
+    rng = np.random.default_rng(0)
+    J, sizes = rng.normal(size=(300, 4, 6)), 10 ** rng.uniform(-2, 2, (300, 6))
+    J[:, 2] = J[:, 0] - 2 * J[:, 1]
+    held, inward = jnp.arange(10) < 3, jnp.array([0, 0, 0, -1, 0, 0, 0, 0, 0, 1])
+    face = jax.vmap(reduce_variables, (0, 0, None, None))(J, sizes, held, inward).face
+    changes = np.einsum("bmn,bkn->bkm", J, face.basis)
+    assert np.all(face.free.sum(1) == 4)
+    assert np.all(face.one_sided.sum(1) == 2)
+    close(changes[face.free][:, :3], 0, 1e-9)
+    close(changes[face.free & ~face.one_sided][:, 3], 0, 1e-9)
+    assert np.all(changes[face.one_sided][:, 3] < 1e-9)
+    close(face.basis @ face.dual.swapaxes(1, 2) - np.eye(6), 0, 1e-9)
+
+
+NOTHING = QuadraticModel(1.0, 0.0, 0.0, 1.0, 0.0, False, False)
 
 
 @pytest.mark.parametrize(
@@ -108,16 +140,20 @@ NOTHING = QuadraticModel(1.0, 0.0, 1.0, 0.0, False, False)
         ({"near": True, "decrease": 0.9, "zero_threshold": 1.0}, True, 0, Status.CONVERGED),
         ({"near": True, "no_minimum": True}, True, 0, Status.NO_MINIMUM),
         ({"near": True, "unresolved": True}, True, 0, Status.ILL_CONDITIONED),
-        ({"near": True, "underflow": True}, True, 0, Status.ILL_CONDITIONED),
+        ({"near": True, "out_of_reach": True}, True, 0, Status.ILL_CONDITIONED),
         ({"lower": True}, True, 2, Status.RUNNING),
         ({}, False, 1, Status.ROUNDING_FLOOR),
         ({"decrease": 0.1}, False, 1, Status.RUNNING),
         ({"decrease": 0.1, "near": True}, True, 2, Status.ILL_CONDITIONED),
-        ({"kink": True}, False, 2, Status.LINE_SEARCH_FAILED),
+        ({"above_noise": True}, False, 2, Status.LINE_SEARCH_FAILED),
     ],
 )
 def test_the_decision_table(found, finished, idle, expected):
     of_model = {name: value for name, value in found.items() if name in NOTHING._fields}
     others = {name: value for name, value in found.items() if name not in of_model}
     findings = jax.tree.map(jnp.asarray, Findings(NOTHING._replace(**of_model), **others))
-    assert decide(findings, 1.0, jnp.array(finished), jnp.array(idle), True) == expected
+    standing = Standing(1.0, jnp.array(finished), jnp.array(idle))
+    assert decide(findings, standing, True) == expected
+    outside = standing._replace(infeasible=True, instead=Status.INFEASIBLE)
+    ends = expected != Status.RUNNING
+    assert decide(findings, outside, True) == (Status.INFEASIBLE if ends else Status.RUNNING)

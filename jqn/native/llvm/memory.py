@@ -22,7 +22,7 @@ class Buffer:
     dtype: np.dtype
     strides: tuple[int, ...]
     offset: Any = 0
-    mask: Value | None = None  # under any other mask, the inactive lanes hold data
+    mask: Value | None = None  # at allocation; a store under another must spare inactive lanes
 
     @property
     def varying(self) -> bool:
