@@ -132,12 +132,12 @@ def flat_minima(rng: Generator, count: int, n: int) -> Family:
 
 
 def tails(rng: Generator, count: int, n: int) -> Family:
-    return Family(*_turned(rng, count, n, lambda a, b: jnp.exp(-a) + b**2)[:3], None)
+    return _turned(rng, count, n, lambda a, b: jnp.exp(-a) + b**2)._replace(is_minimum=None)
 
 
 def valleys(rng: Generator, count: int, n: int) -> Family:
     """The floor is a hyperbola, along which f falls for ever."""
-    return Family(*_turned(rng, count, n, lambda a, b: (a * b - 1) ** 2 + b**2)[:3], None)
+    return _turned(rng, count, n, lambda a, b: (a * b - 1) ** 2 + b**2)._replace(is_minimum=None)
 
 
 # Each with its numbers of unknowns.

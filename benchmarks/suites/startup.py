@@ -80,7 +80,7 @@ def _first_answers(maker: Callable[..., Any], way: str, ours: bool, dtype: str) 
             return jax.lax.map(lambda row: solve(*row), rows)
 
         batch = in_turn if peer_may_hang else jax.vmap(solve)
-        call = {"plain": solve, "under jit": jax.jit(solve), "a batch": jax.jit(batch)}[way]
+        call: Any = {"plain": solve, "under jit": jax.jit(solve), "a batch": jax.jit(batch)}[way]
         return seconds(lambda: call(*inputs))
 
     return [first_answer(app.fun), first_answer(edited) if way == "plain" else np.nan]

@@ -85,6 +85,7 @@ def _active_set(solver: SQPSolver, state: SQPDescent) -> _ActiveSet:
     grad_error = solver.precision.least_noise * terms
     released = ~face.free & ~equal[owners] & (slopes <= dot(jnp.abs(face.basis), grad_error))
     multipliers = -dot(jnp.where(released, 0, slopes), weights)
+    assert face.one_sided is not None
     face = face._replace(free=face.free | released, one_sided=face.one_sided | released)
     held = equal[:m] | (multipliers != 0) | (active[:m] & ~jnp.any(released))
     return _ActiveSet(face, held, multipliers, grad_error)

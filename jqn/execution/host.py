@@ -39,14 +39,14 @@ class Chunks(NamedTuple):
     """A batch that XLA takes `size` rows at a time, on several threads."""
 
     batched: tuple[bool, ...]
-    count: int
+    total: int
     size: int
     threads: int
 
     @property
     def firsts(self) -> list[int]:
         """The last chunk overlaps the one before, so that all share one program."""
-        return [min(k, self.count - self.size) for k in range(0, self.count, self.size)]
+        return [min(k, self.total - self.size) for k in range(0, self.total, self.size)]
 
 
 class Driver:
@@ -93,7 +93,7 @@ class Driver:
                         draw_batch(drawn := done, total, unit)
         finally:
             signals.stop()
-        return _joined(parts, chunks.count) if chunks else parts[0]
+        return _joined(parts, chunks.total) if chunks else parts[0]
 
 
 def _in_background(work: Callable[[], None]) -> concurrent.futures.Future[None]:
@@ -101,7 +101,8 @@ def _in_background(work: Callable[[], None]) -> concurrent.futures.Future[None]:
         return _THREADS.submit(work)
     except RuntimeError:  # Once the main thread has ended, the pool takes no more work.
         future: concurrent.futures.Future[Any] = concurrent.futures.Future()
-        future.set_result(work())
+        work()
+        future.set_result(None)
         return future
 
 

@@ -40,7 +40,7 @@ def run_in_pool(
     """A row of what to `keep` for each run. Lanes descend together, and are reviewed together."""
     count = grid.count
 
-    def in_lanes(rows: Array, stage: Callable[..., PyTree], *rest: PyTree) -> PyTree:
+    def in_lanes(rows: PyTree, stage: Callable[..., PyTree], *rest: PyTree) -> PyTree:
         return jax.vmap(lambda own, *rest: stage(grid.merge(arrays, own), *rest))(rows, *rest)
 
     def one_round(pool: _Pool) -> _Pool:

@@ -59,7 +59,7 @@ def refuse_two_readings(bounds: Any, for_sides: str, for_pairs: str, as_pairs: b
     if not (isinstance(bounds, list | tuple) and len(bounds) == 2 and all(map(_is_pair, bounds))):
         return
     kinds = type(bounds) is tuple, type(bounds[0]) is tuple
-    is_other = kinds == ((True, False) if as_pairs else (False, True))
+    is_other: Any = kinds == ((True, False) if as_pairs else (False, True))
     if not is_traced(*jax.tree.leaves(bounds)):
         pairs = np.array([[_number(v) for v in pair] for pair in bounds], float)
         ours, other = (pairs, pairs.T) if as_pairs else (pairs.T, pairs)

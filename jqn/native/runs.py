@@ -188,7 +188,7 @@ def _run(target: Target, *operands: Array, runs: Runs, grid: Grid, kept: Any) ->
         _LOG.debug("XLA takes %s, since %s.", runs.name, kernel)
         return runs.by_xla(runs, target, grid, arrays, kept, signals)
     _LOG.debug("The native back end takes %s, %d at a time on a thread.", runs.name, kernel.lanes)
-    workers = min(runs.workers, runs.lanes // kernel.lanes if runs.lanes else math.inf)
+    workers = min(runs.workers, runs.lanes // kernel.lanes) if runs.lanes else runs.workers
     return kernel(arrays, grid.shape, workers, signals)
 
 

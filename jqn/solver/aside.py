@@ -52,7 +52,7 @@ class _Trial(NamedTuple):
 def no_trip(x: Array) -> Trip:
     zero = x.dtype.type(0)
     return Trip(
-        np.int32(NONE_LEFT),
+        ZERO + NONE_LEFT,
         zero,
         zero,
         zero + np.inf,
@@ -100,12 +100,12 @@ def advance(
     relaxation = relaxation._replace(decrement=jnp.where(if_idle, 0, relaxation.decrement))
     trial, is_first = (
         _judged(relaxation, trip.length, terrain, place, grad, diagonal),
-        relaxation.count == 1,
+        relaxation.evaluations == 1,
     )
     # At x = 0 the sizes are guesses. A descent from far too long a step could end anywhere.
     is_wild = is_first & jnp.all(place.x == 0) & (new.rise > GROWTH**2 * jnp.abs(place.value))
     descends = ~trial.lower & ~trial.higher & (relaxation.decrement > trial.threshold / VISIBLE)
-    descends &= (relaxation.count <= RELAXATIONS) & ~is_wild
+    descends &= (relaxation.evaluations <= RELAXATIONS) & ~is_wild
     # An unknown that has no gradient, as under `stop_gradient`, must not be what changes f.
     dead = (new.grad == 0) & (grad == 0) & (diagonal <= terrain.flatness) & (trip.relaxation.z != 0)
     is_false = is_first & (jnp.abs(trial.rise) > trial.threshold) & jnp.any(dead)
@@ -137,7 +137,7 @@ def _judged(
     foretold = (rise < 0) & (rise >= 2 * dot(grad, z))
     lower = rise < -threshold - jnp.where(foretold, 0, eps * dot(diagonal, z**2))
     # Until a step has measured the curvature out here, the decrement may be far too small.
-    is_bottom = (relaxation.count > 1) & (2 * GROWTH * relaxation.decrement < rise)
+    is_bottom = (relaxation.evaluations > 1) & (2 * GROWTH * relaxation.decrement < rise)
     is_bottom |= (rise == jnp.inf) | (relaxation.decrement <= threshold / VISIBLE)
     higher = (rise > threshold) & is_bottom
     returned = (4 * max_norm(terrain.parts.weak_part(z)) < length) & (
@@ -190,7 +190,7 @@ def _outward(trip: Trip, trial: _Trial, terrain: Terrain) -> tuple[Trip, Array]:
     )
     # After a great fall, only the slope shows that f is rising again.
     slope = dot(trip.relaxation.best.grad, terrain.direction(trip.number))
-    settled &= (trip.relaxation.count > 1) | ~(slope > 0)
+    settled &= (trip.relaxation.evaluations > 1) | ~(slope > 0)
     lower = trial.lower & (trip.trials > 1) & ~settled
     length = jnp.where(trip.length < 1, 1, _grown(trip.length))
     furthest = jnp.where(trip.number == OUT_IDLE, 1 / epsilon(length), 1).astype(length.dtype)
@@ -217,7 +217,7 @@ def _inward(trip: Trip, trial: _Trial, terrain: Terrain) -> tuple[Trip, Array]:
     # The descent has stopped short of the valley's floor, where its side adds to the slope.
     of_wall = GROWTH * root(trip.relaxation.decrement) * root(trip.relaxation.first_rise)
     slope = jnp.abs(dot(best.grad, terrain.direction(trip.number))) - of_wall / trip.length
-    is_straight = trip.relaxation.count == 1
+    is_straight = trip.relaxation.evaluations == 1
     left = jnp.where(
         is_straight & (trip.length < 1), 1 - trip.length, jnp.clip(1 - trip.length, 1 / GROWTH)
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqn.common.linalg import row_of
-from jqn.common.numerics import dot, max_norm
+from jqn.common.numerics import ZERO, dot, max_norm
 from jqn.solver.aside import Trip
 from jqn.solver.constants import GROWTH, HIDDEN, NOISY, RESOLVED, SETTLED, VISIBLE
 from jqn.solver.curvature import Curvature, Slopes
@@ -56,7 +56,7 @@ def conclusion(subject: Subject, request: Request, slopes: Slopes, found: Measur
     newton = jnp.where(jnp.isfinite(seen.newton), seen.newton, 0)
     move = jnp.where(trip.lower, subject.face.move(aside), newton)
     escapes = jnp.where(
-        trip.lower & (dot(aside, found.terrain.direction(np.int32(OUT))) > 0),
+        trip.lower & (dot(aside, found.terrain.direction(ZERO + OUT)) > 0),
         request.escapes + 1,
         request.escapes,
     )

@@ -46,7 +46,7 @@ class Face(NamedTuple):
         return jnp.where(self.free, matrix * v if matrix.ndim == 1 else dot(matrix, v), 0)
 
 
-def face_of_bounds(sizes: Array, free: Array, inward: Array | None) -> Face:
+def face_of_bounds(sizes: Array, free: Any, inward: Array | None) -> Face:
     """`inward` is ±1 for an unknown on a degenerate bound, and 0 for the others."""
     if inward is None:
         return Face(sizes, 1 / sizes, free, None)

@@ -6,11 +6,10 @@ That sees what no count of last places can: terms that cancel, and layers of low
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jqn.common.linalg import with_row
-from jqn.common.numerics import FALSE, divide, dot, epsilon, irregular, norm
+from jqn.common.numerics import FALSE, ZERO, divide, dot, epsilon, irregular, norm
 from jqn.solver.box import Box
 from jqn.solver.constants import NOISE_POINTS, NOISE_ULPS, VISIBLE
 from jqn.solver.parts import Point
@@ -21,17 +20,17 @@ class Table(NamedTuple):
 
     step: Array
     rises: Array
-    count: Array  # of those that are known, the 0 at x among them
+    known: Array  # how many of them, the 0 at x among them
     wanted: Array  # how many are needed
     wavers: Array  # whether a slope that holds an unknown on its bound has changed by half
 
     @property
     def is_under_way(self) -> Array:
-        return self.count < self.wanted
+        return self.known < self.wanted
 
     @property
     def move(self) -> Array:
-        return self.count.astype(self.step.dtype) * self.step
+        return self.known.astype(self.step.dtype) * self.step
 
     @property
     def noise(self) -> Array:
@@ -39,11 +38,11 @@ class Table(NamedTuple):
         variance."""
         thirds = jnp.diff(self.rises, 3)
         noise = 2 * norm(thirds) / (20 * thirds.size) ** 0.5
-        return jnp.where((self.count == NOISE_POINTS) & jnp.isfinite(noise), noise, 0)
+        return jnp.where((self.known == NOISE_POINTS) & jnp.isfinite(noise), noise, 0)
 
 
 def blank_table(step: Array, wanted: Array) -> Table:
-    return Table(step, jnp.zeros(NOISE_POINTS, step.dtype), np.int32(1), wanted, FALSE)
+    return Table(step, jnp.zeros(NOISE_POINTS, step.dtype), ZERO + 1, wanted, FALSE)
 
 
 def table_step(
@@ -71,8 +70,8 @@ def with_value(table: Table, here: Point, new: Point, held: Array, noise: Array)
     unexplained = rise - dot(new.x - here.x, here.grad + new.grad) / 2
     wavers = jnp.any(held & (jnp.abs(new.grad - here.grad) > jnp.abs(here.grad) / 2))
     return table._replace(
-        rises=with_row(table.rises, table.count, rise),
-        count=table.count + 1,
+        rises=with_row(table.rises, table.known, rise),
+        known=table.known + 1,
         wanted=jnp.where(jnp.abs(unexplained) > VISIBLE * noise, NOISE_POINTS, table.wanted),
         wavers=table.wavers | wavers,
     )

@@ -69,7 +69,7 @@ def with_measured_noise(slopes: Slopes, seen: Outlook, table: Table) -> Outlook:
     """Prefer the measured noise. The estimate takes f for a sum of squares, and so is too large
     if f holds a constant."""
     measured = jnp.maximum(slopes.noise, table.noise) + seen.floor
-    return seen._replace(noise=jnp.where(table.count == NOISE_POINTS, measured, seen.noise))
+    return seen._replace(noise=jnp.where(table.known == NOISE_POINTS, measured, seen.noise))
 
 
 def _flatness(subject: Subject, request: Request, seen: Outlook) -> Array:

@@ -33,7 +33,7 @@ class Relaxation(NamedTuple):
     radius: Array
     pairs: Array  # the last steps s and their y, the newest first
     decrement: Array  # gᵀHg: twice the decrease that is predicted without the trust radius
-    count: Array  # evaluations so far
+    evaluations: Array  # so far
 
 
 def begin(z: Array) -> Relaxation:
@@ -51,8 +51,10 @@ def relaxed(
     all steps are at right angles to that."""
     if not len(last.pairs):
         rise = jnp.where(jnp.isnan(new.rise), jnp.inf, new.rise)
-        return last._replace(best=new._replace(rise=rise), first_rise=rise, count=last.count + 1)
-    is_first, finite = last.count == 0, jnp.isfinite(new.rise + jnp.sum(new.grad))
+        return last._replace(
+            best=new._replace(rise=rise), first_rise=rise, evaluations=last.evaluations + 1
+        )
+    is_first, finite = last.evaluations == 0, jnp.isfinite(new.rise + jnp.sum(new.grad))
     better = is_first | (finite & (new.rise < last.best.rise))
     best = select(better, new, last.best)
     radius = jnp.where(better, last.radius, max_norm(new.z - best.z) / 2)
@@ -70,7 +72,7 @@ def relaxed(
 
     # The first step along the weak directions is half as long as the step aside.
     above_floor = dot(grad, across_valley(grad))
-    on_floor = (above_floor <= jnp.abs(best.rise)) | (2 * last.count >= RELAXATIONS)
+    on_floor = (above_floor <= jnp.abs(best.rise)) | (2 * last.evaluations >= RELAXATIONS)
     steepest = max_norm(grad)
     softness = 2 * steepest * divide(max_norm(parts.solve_weak(grad, steepest)), max_norm(best.z))
     softness = jnp.where(on_floor & (last.softness == jnp.inf), softness, last.softness)
@@ -83,7 +85,7 @@ def relaxed(
     z = face.feasible(best.z - jnp.minimum(divide(radius, max_norm(step)), 1) * step)
     decrement = jnp.maximum(dot(grad, step), above_floor)
     first_rise = jnp.where(is_first, new.rise, last.first_rise)
-    return Relaxation(z, best, first_rise, softness, radius, pairs, decrement, last.count + 1)
+    return Relaxation(z, best, first_rise, softness, radius, pairs, decrement, last.evaluations + 1)
 
 
 def _two_loops(precondition: Callable[[Array], Array], pairs: Array, grad: Array) -> Array:

@@ -30,7 +30,7 @@ def first_step_sizes(x: Array, grad: Array, box: Box | None) -> Array:
     return jnp.where(jnp.isfinite(width) & (width > 0), jnp.minimum(width, 30 * typical), typical)
 
 
-def typical_x(x: Array, extent: Array) -> Array:
+def typical_x(x: Array, extent: Array | float) -> Array:
     """`extent` is the largest that each unknown has been. It gives a scale to one that nears 0."""
     return jnp.maximum(jnp.abs(x), TYPICAL_FRACTION * extent)
 

@@ -82,7 +82,8 @@ def _raised(x: Value) -> tuple[Value, Value, list[Value]]:
     """Whether x is too small for Stirling's series, an argument z that is not, and for a small x
     the factors of Γ(z)/Γ(x)."""
     least = _STIRLING[x.dtype.itemsize][0]
-    return x < least, (x < least).where(x + least, x), [x + k for k in range(least)]
+    # x + 0 would lose the sign of a zero.
+    return x < least, (x < least).where(x + least, x), [x, *(x + k for k in range(1, least))]
 
 
 def _stirling(z: Value, weight: Callable[[int], float]) -> Value:
