@@ -92,6 +92,8 @@ def _classify(
         near, size = max(1e-4, 3 * eps**0.5), max_norm(x / scale)
         # Newton's step is short beside x, or changes f by next to nothing.
         short = max_norm(newton / scale) <= near * (size + root(jnp.abs(value)))
+        # Toward a flat minimum at 0, as of x⁴, Newton's step is never short beside x.
+        short |= jnp.any(unstable) & (max_norm(newton) <= max_norm(x)) & (max_norm(x) <= eps**0.5)
         level = jnp.abs(slopes) <= rounding * size
         stationary = short & jnp.all(level | ~flat)
     else:

@@ -120,9 +120,9 @@ class _Call(NamedTuple):
         if options.progress and count:
             report = batch_bar(count, total, mesh is None or lax.axis_index(mesh.axis_names) == 0)
         fixed = lax.stop_gradient([*arrays, *closed_over])
-        found = runs_of(stages, self.spread, report)(
-            self._grid(arrays, closed_over), fixed, signals
-        )
+        asks_host = options.callback is not None or bool(options.progress and not count)
+        runs = runs_of(stages, self.spread, report).replace(asks_host=asks_host)
+        found = runs(self._grid(arrays, closed_over), fixed, signals)
         return for_each(
             differentiable, jax.tree.unflatten(jax.tree.structure(stages.conclude.output), found)
         )

@@ -124,6 +124,7 @@ class Runs:
     lanes: int | None = None  # the most, on all threads together
     # Effects and collectives must stay in sight of JAX, so such runs go to XLA at once.
     has_effects: bool = False
+    asks_host: bool = False  # whether it calls back, which `vmap` forbids under a conditional
     is_serial: bool = False  # whether two threads must never carry out runs at once
     # `check(target, count, types)` may refuse runs that keep outputs of these types.
     check: Callable[..., None] = lambda *_: None
@@ -136,6 +137,8 @@ class Runs:
     ) -> list[Array]:
         params: Any = {"runs": self, "grid": grid, "kept": tuple(range(len(self.types)))}
         operands = arrays if signals is None else [*arrays, signals]
+        if self.asks_host:  # The host then sets the pace on any device.
+            return _run(Target("cpu"), *operands, **params)
         if self.has_effects:
             cpu, other = (functools.partial(_run, Target(v), **params) for v in _PLATFORMS)
             return lax.platform_dependent(*operands, cpu=cpu, default=other)

@@ -15,7 +15,7 @@ from jqn.solver.findings import Check, Findings, QuadraticModel, Request, Subjec
 from jqn.solver.noise import Table
 from jqn.solver.outlook import Outlook, SecondLook
 from jqn.solver.scales import relative_step
-from jqn.solver.terrain import DOWN, OUT, Terrain
+from jqn.solver.terrain import DOWN, IN, OUT, Terrain
 
 
 class Measurements(NamedTuple):
@@ -108,8 +108,11 @@ def _tail(subject: Subject, request: Request, found: Measurements) -> tuple[Arra
         / subject.sizes
     )
     growth = outward * jnp.where(jnp.abs(x) > jnp.abs(request.origin), jnp.sign(x), 0)
+    # Where a large constant hides most changes in f, the slopes must first lead as far as they can.
+    is_blind = GROWTH**2 * found.outlook.noise > jnp.abs(request.start_value - subject.point.value)
+    is_early = is_blind & (trip.tail == IN) & ~is_last & ~request.stagnant
     # An f that fades toward 0 has lower points everywhere, which must not keep the run going.
-    is_tail = (((trip.tail > 0) | is_lost) & ~trip.lower) | found.fades
+    is_tail = ((((trip.tail > 0) & ~is_early) | is_lost) & ~trip.lower) | found.fades
     return is_tail, lax.argmax(growth + jnp.abs(outward), 0, np.int32)
 
 

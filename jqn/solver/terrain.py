@@ -93,5 +93,5 @@ def survey(place: Place, slopes: Slopes, found: Curvature, changes: Changes) -> 
     # Far down a tail, Newton's step leads outward, or on a plateau a short way inward.
     slope, curvature = slopes.grad * idle, found.diagonal * idle**2
     falls_outward = jnp.any((slope != 0) & (slope >= -curvature) & (GROWTH * slope < curvature))
-    is_firm = (jnp.min(found.sy) > GROWTH**2 * slopes.spurious) & (slopes.spurious > 0) & is_last
+    is_firm = (jnp.min(found.sy) > GROWTH**2 * slopes.spurious) & (slopes.spurious > 0)
     return Terrain(parts, directions, wanted, visible + gain, flatness, falls_outward, is_firm)

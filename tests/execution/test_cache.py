@@ -163,15 +163,16 @@ def test_the_cache_is_bounded_and_safe_from_threads(monkeypatch):
 def test_a_second_process_hits_the_persistent_cache(tmp_path):
     code = f"""
         jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         events = []
         jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
         jqn.minimize(lambda x: jnp.cosh(x - 1), 0.0)
         jqn.minimize_batch(lambda x: jnp.cosh(x - 1), np.zeros(9))
-        print(sum(event.endswith("cache_hits") for event in events))
+        print(*(sum(v.endswith(kind) for v in events) for kind in ("cache_hits", "cache_misses")))
     """
-    assert int(new_process(code)) == 0
-    assert int(new_process(code)) >= 2
+    hits, misses = map(int, new_process(code).split())
+    assert (hits, misses >= 2) == (0, True)
+    assert list(map(int, new_process(code).split())) == [misses, 0]
 
 
 def test_a_mutable_argument_is_read_afresh():

@@ -254,6 +254,13 @@ def test_whatever_the_objective_returns_the_result_is_sound(method, search, dtyp
     evaluate = jax.jit(jax.vmap(jax.value_and_grad(hostile)))
     first, (value, grad) = evaluate(starts, *args)[0], evaluate(runs.x, *args)
     began = np.isfinite(first)
+    # A run may end in the last place before a patch, which two compilations may round apart.
+    terms = 3 * np.asarray(runs.x, float) * centres
+    on_edge = np.abs(np.sin(terms.sum(1)) - 0.6) < 8 * np.finfo(dtype).eps * np.abs(terms).sum(1)
+    outside = evaluate(runs.x, centres, weights, np.zeros_like(faults))
+    nearer = np.abs(runs.fun - outside[0]) + np.abs(runs.jac - outside[1]).sum(1)
+    on_edge &= ~(np.abs(runs.fun - value) + np.abs(runs.jac - grad).sum(1) <= nearer)
+    value, grad = np.where(on_edge, outside[0], value), np.where(on_edge[:, None], outside[1], grad)
     np.testing.assert_array_equal(runs.status == Status.NONFINITE_START, ~began)
     assert np.all(runs.status != Status.RUNNING)
     assert np.sum(runs.success) > 40
