@@ -132,12 +132,14 @@ def flat_minima(rng: Generator, count: int, n: int) -> Family:
 
 
 def tails(rng: Generator, count: int, n: int) -> Family:
-    return _turned(rng, count, n, lambda a, b: jnp.exp(-a) + b**2)._replace(is_minimum=None)
+    loss, data, starts = _turned(rng, count, n, lambda a, b: jnp.exp(-a) + b**2)[:3]
+    return Family(loss, data, starts, None)
 
 
 def valleys(rng: Generator, count: int, n: int) -> Family:
     """The floor is a hyperbola, along which f falls for ever."""
-    return _turned(rng, count, n, lambda a, b: (a * b - 1) ** 2 + b**2)._replace(is_minimum=None)
+    loss, data, starts = _turned(rng, count, n, lambda a, b: (a * b - 1) ** 2 + b**2)[:3]
+    return Family(loss, data, starts, None)
 
 
 # Each with its numbers of unknowns.
