@@ -55,8 +55,8 @@ def _sqp_solver(problem: Problem) -> sqp.SQPSolver:
 
 
 def _traced_once(advance: Callable[..., Any]) -> Callable[..., Any]:
-    """`advance`, whose trace JAX keeps for other objectives if nothing in it can ask for one.
-    Newton's method does, and so may a user's own method, search or callback."""
+    """`advance` under `jit`, so that all objectives share one trace. That is skipped for Newton's
+    method, which calls the objective, and for a user's own method, search or callback."""
     traced = jax.jit(
         lambda static, arrays, *rest: advance(static.fill(arrays), *rest), static_argnums=0
     )

@@ -118,7 +118,7 @@ class Objective:
 
     @functools.cached_property
     def rules_key(self) -> Hashable:
-        """What `key` lacks for a call that may be differentiated."""
+        """The fingerprint of its custom derivative rules, which `key` does not cover."""
         return fingerprint_of_rules(self.program.jaxpr) if self.has_own_rules else None
 
     @functools.cached_property
@@ -194,7 +194,7 @@ class Objective:
         jaxpr, output = self.program.jaxpr, self.program.output.constraints
         last = jaxpr.outvars[-len(jax.tree.leaves(output)) :]
         unnamed = jaxpr.debug_info._replace(result_paths=None)
-        # An effect of the objective would keep it alive.
+        # Dead-code elimination keeps effects, so the objective's own are dropped first.
         steps = [
             v for v in jaxpr.eqns if not v.effects or CONSTRAINTS in str(v.source_info.name_stack)
         ]

@@ -97,9 +97,9 @@ def _model(
 def _tail(subject: Subject, request: Request, found: Measurements) -> tuple[Array, Array]:
     """Whether f has no minimum, and the place of the unknown that grows most on the way."""
     trip, terrain, x = found.trip, found.terrain, subject.point.x
-    # After repeated escapes outward, x may be so large that rounding hides the inward rise.
     is_last = found.outlook.step <= subject.precision.finishing
     is_open = terrain.wanted[OUT] & ~trip.rises_outward
+    # After repeated escapes outward, x may be so large that rounding hides the inward rise.
     is_lost = (request.escapes > 1) & jnp.where(is_last, is_open, request.stagnant)
     is_lost &= found.outlook.decrease <= SETTLED * (request.start_value - subject.point.value)
     outward = terrain.direction(jnp.where(trip.tail > 0, trip.tail - 1, OUT))
