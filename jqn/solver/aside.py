@@ -179,7 +179,13 @@ def _sideways(trip: Trip, trial: _Trial, terrain: Terrain) -> tuple[Trip, Array]
     # A ridge: the descent has taken away a high wall, or all but a trace of it.
     is_trace = ~trial.returned & (trip.number != DOWN) & (GROWTH**2 * trial.rise < wall)
     ends = (wall > GROWTH**2 * trial.threshold) & (trial.level | is_trace)
-    ends |= (higher <= VISIBLE * level) | (length * epsilon(length) > 1) | (trip.trials >= TRIALS)
+    # A slope that outlasts the longest length belongs to an unknown in far smaller units than its
+    # start suggests. Follow it until f must fall visibly.
+    slope = dot(relaxation.best.grad, terrain.direction(trip.number))
+    is_past = length * epsilon(length) > 1
+    lasts = is_past & (higher == jnp.inf) & (slope < 0)
+    length = jnp.where(lasts, GROWTH * jnp.maximum(level, trial.threshold / -slope), length)
+    ends |= (higher <= VISIBLE * level) | (is_past & ~lasts) | (trip.trials >= TRIALS)
     return trip._replace(length=length), jnp.where(ends, trip.number + 1, trip.number)
 
 
