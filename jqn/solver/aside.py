@@ -204,9 +204,9 @@ def _outward(trip: Trip, trial: _Trial, terrain: Terrain) -> tuple[Trip, Array]:
     rises = (VISIBLE * trial.rise > trial.threshold) & (trip.relaxation.decrement < trial.rise)
     # A valley that bends is closed if its curvature is real, however little f rises along it.
     rises |= terrain.is_firm & (trip.relaxation.first_rise > GROWTH * trial.threshold)
-    closed = jnp.where(
-        trip.length <= 1, rises | ~trial.level, trial.higher & (trial.rise < jnp.inf)
-    )
+    # A descent that did not find the floor closes the valley only if f was not level before.
+    closed = jnp.where(trip.length < 1, ~trial.level, trial.higher & (trial.rise < jnp.inf))
+    closed |= rises & (trip.length <= 1)
     following = jnp.where(~trial.level | (length > furthest), trip.number + 1, trip.number)
     following = jnp.where(closed, trip.number + 2, following)
     rises_outward = (trip.number == OUT) & (rises | trial.higher | jnp.isnan(trial.rise))
@@ -227,7 +227,8 @@ def _inward(trip: Trip, trial: _Trial, terrain: Terrain) -> tuple[Trip, Array]:
     left = jnp.where(
         is_straight & (trip.length < 1), 1 - trip.length, jnp.clip(1 - trip.length, 1 / GROWTH)
     )
-    is_sharp = trial.higher & ~(trial.rise > SMOOTH * left * slope)
+    # Where f has overflowed, the edge lies further out.
+    is_sharp = trial.higher & (trial.rise < SMOOTH * left * slope)
     has_edge, further = higher < jnp.inf, jnp.where(trip.trials == 1, 1 - level / GROWTH, 3 / 2)
     length = jnp.where(has_edge, (level + higher) / 2, further)
     # A bent valley may end at a wall beyond the origin.
@@ -235,7 +236,7 @@ def _inward(trip: Trip, trial: _Trial, terrain: Terrain) -> tuple[Trip, Array]:
         has_edge, trip.trials >= TRIALS, (trip.trials > 2) | ((trip.trials > 1) & ~is_straight)
     )
     # The edge must have been seen, and not only a wall that the descent could not get down.
-    is_edge = is_straight | (trial.rise < GROWTH**2 * trial.threshold)
+    is_edge = trial.rise < jnp.where(is_straight, jnp.inf, GROWTH**2 * trial.threshold)
     last_rise = jnp.where(trial.higher & is_edge, trial.rise, trip.last_rise)
     is_smooth = ~is_sharp & (last_rise > 0)
     tail = ends & ~trial.lower & (is_smooth | (terrain.falls_outward & (trip.number == IN_IDLE)))

@@ -10,12 +10,13 @@ from jqn.common.linalg import row_of
 from jqn.common.numerics import ZERO, dot, max_norm
 from jqn.solver.aside import Trip
 from jqn.solver.constants import GROWTH, HIDDEN, NOISY, RESOLVED, SETTLED, VISIBLE
-from jqn.solver.curvature import Curvature, Slopes
+from jqn.solver.curvature import Curvature, Slopes, unit
 from jqn.solver.findings import Check, Findings, QuadraticModel, Request, Subject
 from jqn.solver.noise import Table
-from jqn.solver.outlook import Outlook, SecondLook
+from jqn.solver.outlook import Outlook, SecondLook, flatness_of
 from jqn.solver.scales import relative_step
 from jqn.solver.terrain import DOWN, IN, OUT, Terrain
+from jqn.solver.weak import weakness
 
 
 class Measurements(NamedTuple):
@@ -82,6 +83,8 @@ def _model(
         & (least <= -(GROWTH**3) * max_norm(slopes.grad))
     )
     is_saddle &= face.one_sided is None or ~jnp.any(face.one_sided)
+    is_too_thin = _is_too_thin(subject, request, slopes, found)
+    is_undecided = is_saddle | (is_too_thin & request.stagnant)
     is_held_by_noise = table.wavers & (table.noise > NOISY * jnp.abs(value))
     return QuadraticModel(
         value=value,
@@ -89,9 +92,26 @@ def _model(
         decrease=seen.decrease,
         least_curvature=least,
         zero_threshold=jnp.where(found.vanishes, jnp.abs(value), vanished),
-        near=(seen.step <= finishing) & is_trusted & ~found.trip.lower,
-        unresolved=(is_saddle & ~found.trip.lower) | is_held_by_noise,
+        near=(seen.step <= finishing) & is_trusted & ~found.trip.lower & ~is_too_thin,
+        unresolved=(is_undecided & ~found.trip.lower) | is_held_by_noise,
     )
+
+
+def _is_too_thin(subject: Subject, request: Request, slopes: Slopes, found: Measurements) -> Array:
+    """Whether the run has come far along a level valley that is too thin for the dtype. No step
+    aside finds the floor of such a valley again, so it may well lead on.
+
+    Along the least curved direction s, the terms ∇²fᵢᵢ·sᵢ² cancel. It is too thin if their
+    rounding error is not far below the whole fall in f.
+    """
+    x, curvature = subject.point.x, found.curvature
+    flatness = flatness_of(subject, request, found.outlook)
+    s = unit(row_of(curvature.steps, lax.argmin(curvature.sy, 0, np.int32)))
+    has_grown = jnp.abs(x) > 2 * jnp.abs(request.origin)
+    s = subject.face.coordinates(jnp.where(has_grown, subject.face.move(s), 0))
+    error = subject.precision.eps * dot(curvature.diagonal, s**2)
+    is_level = jnp.min(curvature.sy) <= GROWTH**2 * weakness(slopes, flatness)
+    return is_level & (GROWTH**3 * error > request.start_value - subject.point.value + flatness)
 
 
 def _tail(subject: Subject, request: Request, found: Measurements) -> tuple[Array, Array]:

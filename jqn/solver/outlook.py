@@ -72,7 +72,7 @@ def with_measured_noise(slopes: Slopes, seen: Outlook, table: Table) -> Outlook:
     return seen._replace(noise=jnp.where(table.known == NOISE_POINTS, measured, seen.noise))
 
 
-def _flatness(subject: Subject, request: Request, seen: Outlook) -> Array:
+def flatness_of(subject: Subject, request: Request, seen: Outlook) -> Array:
     """A change in f that ends a descent. An f that falls toward 0 does so visibly for ever."""
     fall = jnp.abs(request.start_value - subject.point.value)
     return VISIBLE * seen.noise + subject.precision.eps**2 * fall
@@ -82,7 +82,7 @@ def second_look(
     subject: Subject, request: Request, slopes: Slopes, found: Curvature, seen: Outlook
 ) -> SecondLook:
     """Weak directions need one, unless Newton's step is still to gain something."""
-    flatness = _flatness(subject, request, seen)
+    flatness = flatness_of(subject, request, seen)
     is_last = (seen.step <= subject.precision.finishing) | (seen.decrease <= flatness)
     weak = weak_rows(found, slopes, flatness)
     has_weak = jnp.any(weak) | jnp.any(slopes.free & (found.diagonal <= flatness))
@@ -104,7 +104,7 @@ def first_table(
 ) -> Table:
     """Plan all points if the verdict depends on the noise. Otherwise plan one if a bound is
     active, to test that its multiplier is not mere noise."""
-    is_stuck = request.stagnant & (seen.decrease > seen.noise)
+    is_stuck = request.stagnant & (seen.decrease > subject.thresholds.noise + seen.floor)
     matters = is_stuck | undecided
     wanted = jnp.where(matters, NOISE_POINTS, jnp.where(jnp.any(subject.held), 2, 0))
     step = table_step(subject.point, subject.sizes, found.diagonal, seen.noise, subject.box)
@@ -124,6 +124,6 @@ def terrain(
     least_gain = jnp.where(request.crawls, 2 * seen.decrease, 0)
     is_last = seen.step <= subject.precision.finishing
     changes = Changes(
-        visible, _flatness(subject, request, seen), least_gain, is_last, request.stagnant
+        visible, flatness_of(subject, request, seen), least_gain, is_last, request.stagnant
     )
     return survey(place_of(subject, request), slopes, found, changes)

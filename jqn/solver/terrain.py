@@ -78,7 +78,8 @@ def survey(place: Place, slopes: Slopes, found: Curvature, changes: Changes) -> 
     idle = jnp.where(found.diagonal <= flatness, face.coordinates(x), 0)
     way = face.coordinates(jnp.where(place.has_moved, x - place.origin, x))
     # An unknown that has no effect, and has never moved, would only add a length of its own.
-    come = unit(parts.weak_part(jnp.where((found.diagonal == 0) & ~place.has_moved, 0, way)))
+    is_inert = (found.diagonal == 0) & ~place.has_moved
+    come = unit(parts.weakest_part(jnp.where(is_inert, 0, way), flatness))
     come *= jnp.sign(dot(come, way)) * max_norm(way)
     across = unit(parts.weak_part(signs(slopes, 0)))
     if face.one_sided is not None:

@@ -21,10 +21,10 @@ from jqn.solver.face import Face
 
 def weak_rows(found: Curvature, slopes: Slopes, flatness: Array) -> Array:
     """`flatness` is the rise in f that does not count."""
-    return found.sy <= _weakness(slopes, flatness)
+    return found.sy <= weakness(slopes, flatness)
 
 
-def _weakness(slopes: Slopes, flatness: Array) -> Array:
+def weakness(slopes: Slopes, flatness: Array) -> Array:
     return GROWTH**2 * flatness + slopes.spurious
 
 
@@ -38,6 +38,12 @@ class Pivoted(NamedTuple):
     def weak_part(self, z: Array) -> Array:
         """A weak direction that agrees with z in the coordinates that have no pivot."""
         return dot(z, self.weak)
+
+    def weakest_part(self, z: Array, flatness: Array) -> Array:
+        """The same without the rows that are far more curved than the least curved one."""
+        sizes = jnp.where(jnp.any(self.weak != 0, axis=1), jnp.abs(self.curvatures), jnp.inf)
+        most = jnp.maximum(VISIBLE * jnp.min(sizes), GROWTH**2 * flatness)
+        return self.weak_part(jnp.where(sizes <= most, z, 0))
 
     def solve_strong(self, grad: Array) -> Array:
         """The inverse Hessian times `grad`, within the strong directions."""
@@ -60,6 +66,9 @@ class Sampled(NamedTuple):
             self.idle, z, divide(dot(self.weak, z), dot(self.weak, self.weak)) * self.weak
         )
 
+    def weakest_part(self, z: Array, flatness: Array) -> Array:
+        return self.weak_part(z)
+
     def solve_strong(self, grad: Array) -> Array:
         step = divide(grad - self.weak_part(grad), self.diagonal)
         return step - self.weak_part(step)
@@ -80,7 +89,7 @@ def split(found: Curvature, slopes: Slopes, face: Face, flatness: Array) -> tupl
         )
         # The spurious curvature is only a bound. A geometric mean with the least curvature keeps
         # far stiffer directions from counting as weak.
-        most = _weakness(slopes, flatness)
+        most = weakness(slopes, flatness)
         between = jnp.sqrt(most) * jnp.sqrt(VISIBLE * jnp.abs(jnp.min(found.sy)) + flatness)
         return _pivoted(hessian, slopes.free, jnp.minimum(most, between)), down
     s = jnp.where(weak_rows(found, slopes, flatness), unit(found.steps[0]), 0)
@@ -97,9 +106,9 @@ def _hessian(found: Curvature) -> Array:
     return jnp.triu(upper) + jnp.triu(upper, 1).T
 
 
-def _pivoted(hessian: Array, free: Array, weakness: Array) -> Pivoted:
+def _pivoted(hessian: Array, free: Array, weak_below: Array) -> Pivoted:
     places = lax.iota(np.int32, free.size)
-    least = weakness + NOISE_ULPS * epsilon(hessian) * jnp.abs(jnp.diag(hessian))
+    least = weak_below + NOISE_ULPS * epsilon(hessian) * jnp.abs(jnp.diag(hessian))
 
     def pivots(state: Any) -> Array:
         _, schur, left = state

@@ -42,6 +42,13 @@ def test_random_stationary_points_by_other_routes(make, route):
 
 
 @in_float32
+def test_a_valley_too_thin_for_float32_is_no_success():
+    found = stationary.outcome(stationary.valleys, 10, "cold", 500, np.float32)
+    assert found.false.mean() < 0.01
+    assert np.isin(found.status[~found.false], [Status.NO_MINIMUM, Status.ILL_CONDITIONED]).all()
+
+
+@in_float32
 def test_two_weak_directions_that_are_coupled():
     A = np.float32([[1, 1, 4], [3, 1, 4], [2, 5, 5]])
     run = jqn.minimize(
