@@ -17,6 +17,10 @@ from jqn.methods.least_squares import inverse_factor
 
 # λ at the start, for JᵀJ scaled to a unit diagonal. It damps only poorly determined directions.
 FIRST_DAMPING = 2e-3
+# A fit is far off while ‖r‖ > FAR_OFF·‖Jᵢ‖·|xᵢ| for every unknown. √Dᵢ is then at least ‖r‖/|xᵢ|
+# times GROWING, or times SHRINKING if xᵢ is heading for 0, which at the first λ keeps it from
+# crossing. From a start of 1, that finds 998 of the agreement suite's 1,000 best fits, and not 708.
+FAR_OFF, GROWING, SHRINKING = 3, 0.3, 30
 
 
 class MarquardtMemory(NamedTuple):
@@ -51,7 +55,8 @@ class LevenbergMarquardt(Method):
         is_idle = (effects > 0) & (
             effects < epsilon(site.x) * jnp.minimum(jnp.max(effects), jnp.sqrt(site.value))
         )
-        units = jnp.where((lengths > 0) & ~is_idle, 1 / _scales(memory.scales, lengths), 0)
+        scales = _scales(jnp.maximum(memory.scales, _least_scales(site)), lengths)
+        units = jnp.where((lengths > 0) & ~is_idle, 1 / scales, 0)
         shrink = memory.scales * units
         S = jnp.where(memory.use_S, shrink[:, None] * memory.S * shrink[None, :], 0)
         damping = jnp.maximum(memory.damping, 16 * epsilon(site.x) ** 2)
@@ -89,6 +94,15 @@ def _scales(old: Array, lengths: Array) -> Array:
     # At most 1/√ε times the column's present length, or λD would swamp JᵀJ even at the least λ.
     most = jnp.where(lengths > 0, lengths / epsilon(lengths) ** 0.5, jnp.inf)
     return jnp.minimum(jnp.maximum(old, lengths), most)
+
+
+def _least_scales(site: Site) -> Array:
+    """A model that is far too small has short columns for its rates and widths. Damped by those
+    alone, they would leap across a pole or onto a plateau before its height has grown."""
+    misfit, sizes = jnp.sqrt(2 * site.value), jnp.abs(site.x)
+    factors = jnp.where(site.grad * site.x > 0, sizes.dtype.type(SHRINKING), GROWING)
+    is_far_off = misfit > FAR_OFF * jnp.max(site.column_norms * sizes)
+    return jnp.where(is_far_off, factors * divide(misfit, sizes), 0)
 
 
 def _with_geodesic_correction(step: Array, last: Array, acceleration: Array) -> Array:

@@ -227,10 +227,26 @@ def _inward(trip: Trip, trial: _Trial, terrain: Terrain) -> tuple[Trip, Array]:
     left = jnp.where(
         is_straight & (trip.length < 1), 1 - trip.length, jnp.clip(1 - trip.length, 1 / GROWTH)
     )
-    # Where f has overflowed, the edge lies further out.
-    is_sharp = trial.higher & (trial.rise < SMOOTH * left * slope)
+    is_steep = trial.higher & ~(trial.rise > SMOOTH * left * slope)
     has_edge, further = higher < jnp.inf, jnp.where(trip.trials == 1, 1 - level / GROWTH, 3 / 2)
-    length = jnp.where(has_edge, (level + higher) / 2, further)
+    # A steep wall beyond 0, as of exp(−kt), may have its foot at any power of ten before it.
+    overshot = (level < 1) & ((higher == 1) | ((higher > 1) & is_steep))
+    is_sharp = is_steep & (trial.rise < jnp.inf) & ~overshot
+    length = jnp.select(
+        [
+            overshot & (higher > 1),
+            overshot,
+            (higher < 1) & (1 - level > GROWTH * (1 - higher)),
+            has_edge,
+        ],
+        [
+            jnp.ones_like(level),
+            1 - (1 - level) ** 2,
+            1 - root((1 - level) * (1 - higher)),
+            (level + higher) / 2,
+        ],
+        further,
+    )
     # A bent valley may end at a wall beyond the origin.
     ends = is_sharp | jnp.where(
         has_edge, trip.trials >= TRIALS, (trip.trials > 2) | ((trip.trials > 1) & ~is_straight)

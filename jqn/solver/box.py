@@ -23,6 +23,14 @@ class Box(NamedTuple):
             (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
         )
 
+    @property
+    def fixed(self) -> Array:
+        return self.lower == self.upper
+
+    def touches(self, x: Array) -> Array:
+        """Which unknowns lie on a bound, and are not fixed."""
+        return ((x <= self.lower) | (x >= self.upper)) & ~self.fixed
+
     def project(self, x: Array) -> Array:
         # jnp.clip would share the derivative between x and a bound that it equals.
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))

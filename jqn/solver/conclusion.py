@@ -9,7 +9,7 @@ from jax import Array, lax
 from jqn.common.linalg import row_of
 from jqn.common.numerics import ZERO, dot, max_norm
 from jqn.solver.aside import Trip
-from jqn.solver.constants import GROWTH, HIDDEN, NOISY, RESOLVED, SETTLED, VISIBLE
+from jqn.solver.constants import GROWTH, HIDDEN, IMMATERIAL, NOISY, RESOLVED, SETTLED, VISIBLE
 from jqn.solver.curvature import Curvature, Slopes, unit
 from jqn.solver.findings import Check, Findings, QuadraticModel, Request, Subject
 from jqn.solver.noise import Table
@@ -47,7 +47,7 @@ def conclusion(subject: Subject, request: Request, slopes: Slopes, found: Measur
     findings = Findings(
         model,
         negligible=(seen.step <= subject.thresholds.negligible)
-        & ((seen.decrease <= seen.noise) | vanished),
+        & ((seen.decrease <= jnp.minimum(seen.noise, IMMATERIAL * size / GROWTH**2)) | vanished),
         lower=trip.lower,
         out_of_reach=_underflows(subject, request, slopes, found) | (is_tail & on_plateau),
         no_minimum=is_tail & ~on_plateau,

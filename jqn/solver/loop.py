@@ -20,7 +20,7 @@ from jqn.solver.findings import Check, Subject, Thresholds
 from jqn.solver.line import open_line
 from jqn.solver.parts import Descent, Held, Point, Solver
 from jqn.solver.review import Handover, Run, new_run
-from jqn.solver.scales import check_sizes
+from jqn.solver.scales import check_sizes, present_extent
 
 
 def start(solver: Solver, x: Array, output: Point, earlier: SolverState | None = None) -> Run:
@@ -73,7 +73,8 @@ def review(solver: Solver, run: Run) -> Run:
 def _hand_over(solver: Solver, run: Run) -> Handover:
     point, box, oracle, precision = run.descent.point, solver.box, solver.oracle, solver.precision
     noise, columns = precision.least_noise * jnp.abs(point.value), point.columns
-    sizes = check_sizes(run.descent.extent, point.grad, noise, box)
+    extent = present_extent(run.descent.extent, point, run.descent.start_value)
+    sizes = check_sizes(extent, point.grad, noise, box)
     face = _face(solver, point, sizes, noise)
     # A large constant in f can hide a real decrease, so only a tiny step is skipped. A sum of
     # squares has no such constant, so it may skip a longer one.

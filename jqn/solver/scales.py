@@ -6,7 +6,8 @@ from jax import Array
 
 from jqn.common.numerics import divide, epsilon, max_norm
 from jqn.solver.box import Box
-from jqn.solver.constants import FIRST_STEP, TYPICAL_FRACTION, VISIBLE
+from jqn.solver.constants import FIRST_STEP, GROWTH, TYPICAL_FRACTION, VISIBLE
+from jqn.solver.parts import Point
 
 
 def first_step_sizes(x: Array, grad: Array, box: Box | None) -> Array:
@@ -39,6 +40,18 @@ def typical_x(x: Array, extent: Array | float) -> Array:
 def relative_step(step: Array, x: Array, extent: Array) -> Array:
     """The largest entry of `step` over its typical x (Dennis and Schnabel, 1983, section 7.2)."""
     return jnp.max(jnp.abs(step) / (typical_x(x, extent) + jnp.finfo(x.dtype).tiny))
+
+
+def has_digits(value: Array, start_value: Array) -> Array:
+    """Whether f is far from having vanished, so that its size can serve as a scale."""
+    return jnp.abs(value) > GROWTH**3 * epsilon(value) * jnp.abs(start_value)
+
+
+def present_extent(extent: Array, point: Point, start_value: Array) -> Array:
+    """An unknown that has shrunk may have a smaller scale now. Its slope shows that, if it would
+    change f by all of its value within the extent."""
+    length = jnp.maximum(jnp.abs(point.x), jnp.abs(point.value / point.grad))
+    return jnp.where(has_digits(point.value, start_value) & (length < extent), length, extent)
 
 
 def check_sizes(extent: Array, grad: Array, noise: Array, box: Box | None) -> Array:

@@ -26,7 +26,7 @@ from jqn.common.numerics import FALSE, ZERO, dot, max_norm, when, zeros_of
 from jqn.solver import aside, outlook
 from jqn.solver.box import Box
 from jqn.solver.conclusion import Measurements, conclusion
-from jqn.solver.constants import GROWTH, MANY_UNKNOWNS, SETTLED, VISIBLE
+from jqn.solver.constants import GROWTH, MANY_UNKNOWNS, SETTLED, TYPICAL_FRACTION, VISIBLE
 from jqn.solver.curvature import (
     Curvature,
     Slopes,
@@ -40,7 +40,7 @@ from jqn.solver.findings import Check, Request, Subject
 from jqn.solver.noise import Table, blank_table, with_value
 from jqn.solver.parts import Point
 from jqn.solver.relaxation import Sample
-from jqn.solver.scales import typical_x
+from jqn.solver.scales import has_digits, typical_x
 from jqn.solver.terrain import Terrain
 
 CURVATURE, CONFIRM, NOISE, ASIDE, AT_ZERO, FURTHER, TWICE_AS_FAR, DONE = range(8)
@@ -146,7 +146,7 @@ class _Checker(NamedTuple):
         cubic_term = new.value - point.value - dot(s, point.grad) - dot(s, y) / 2
         quadratic = jnp.abs(cubic_term) <= jnp.abs(dot(s, y)) / GROWTH + VISIBLE * slopes.noise
         done = (loop.phase == CURVATURE) & is_measuring(found, slopes)
-        done &= quadratic | (length < shrinkage * eps)
+        done &= (quadratic & ~self._is_needlessly_long(s, y)) | (length < shrinkage * eps)
         pair = face.coordinates(s) / length, face.slopes(y) / length
         loop = loop._replace(
             curvature=when(done, lambda: add_direction(found, slopes, *pair), found),
@@ -154,6 +154,15 @@ class _Checker(NamedTuple):
             nfev=loop.nfev + 1,
         )
         return loop, new, penalty
+
+    def _is_needlessly_long(self, s: Array, y: Array) -> Array:
+        """An unknown that has shrunk by powers of ten may have a scale as small. f can then be
+        quadratic along the step s, though the rest of the gradient is not linear along it."""
+        (x, value, *_), eps = self.subject.point, self.subject.precision.x_eps
+        has_shrunk = jnp.abs(x) < TYPICAL_FRACTION * self.subject.sizes
+        is_long = jnp.any(has_shrunk & (jnp.abs(s) > GROWTH * eps ** (1 / 3) * jnp.abs(x)))
+        is_long &= has_digits(value, self.request.start_value)
+        return is_long & (dot(s, y) > GROWTH**3 * eps ** (2 / 3) * jnp.abs(value))
 
     def with_value(self, loop: Measurements, new: Point, penalty: Array) -> Measurements:
         """Give the evaluation to whichever later phase has asked for it."""

@@ -224,3 +224,31 @@ def test_classify_is_free_of_units():
 
     for unit in (1e-6, 1.0, 1e6):
         assert (kind(50, unit), kind(1, unit)) == ("not stationary", "minimum")
+
+
+def test_an_unknown_that_has_shrunk_by_many_powers_of_ten():
+    """With a gradient of the user's, the curvature comes from differences over the sizes."""
+    x = np.linspace(50, 125, 16)
+    y = 0.0056 * np.exp(6181 / (x + 345)) * (1 + 1e-4 * np.cos(x))
+
+    def on_host(b):
+        return jax.pure_callback(lambda b: _loss_and_gradient(np.asarray(b), x, y), (b[0], b), b)
+
+    run = jqn.minimize(on_host, [2, 4e5, 2.5e4], value_and_grad=True)
+    assert run.success
+    assert run.fun <= _loss_and_gradient([0.0056, 6181, 345], x, y)[0]
+
+
+def _loss_and_gradient(b, x, y):
+    with np.errstate(all="ignore"):
+        u = 1 / (x + b[2])
+        columns = np.exp(b[1] * u) * np.array([1 + 0 * u, b[0] * u, -b[0] * b[1] * u**2])
+        r = b[0] * columns[0] - y
+        return r @ r, 2 * columns @ r
+
+
+def test_a_rate_comes_back_from_far_out_on_its_plateau():
+    t = np.arange(0.0, 330, 10)
+    y = 0.4 + 2 * np.exp(-0.013 * t)
+    fit = jqn.curve_fit(lambda t, a, b, k: a + b * jnp.exp(-k * t), t, y, [1, 1, 15_000])
+    close(fit.x, [0.4, 2, 0.013], 1e-6)
