@@ -17,6 +17,7 @@ SUITES = (
     "lone",
     "fits",
     "coverage",
+    "agreement",
     "squares",
     "inference",
     "speed",

@@ -10,6 +10,8 @@ from jqn.common.numerics import PyTree
 from jqn.common.settings import require_count
 from jqn.execution.run import solve
 from jqn.execution.spread import Spread
+from jqn.inputs.arguments import labels_of_runs
+from jqn.inputs.tables import labels_of
 from jqn.inputs.unknowns import read_unknowns
 from jqn.objective.problem import read_problem
 from jqn.results.result import Result
@@ -47,9 +49,8 @@ def minimize_batch(
     """
     layout, arrays = read_unknowns(x0s, "x0s", batched=True)
     spread = read_spread(mesh, workers, lanes)
-    return solve(
-        *read_problem(fun, layout, arrays, args, with_defaults(options), args_axes), spread
-    )
+    problem = read_problem(fun, layout, arrays, args, with_defaults(options), args_axes)
+    return solve(*problem, spread)._labelled(labels_of_runs(args, args_axes) or labels_of(x0s, [0]))
 
 
 def read_spread(mesh: Any = None, workers: Any = None, lanes: Any = None) -> Spread:

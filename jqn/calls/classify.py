@@ -18,7 +18,7 @@ from jqn.inputs.options import Form, read_tolerance
 from jqn.inputs.unknowns import read_unknowns
 from jqn.objective.function import Objective
 from jqn.objective.problem import read_objective
-from jqn.results.text import describe, format_vector, is_concrete
+from jqn.results.text import describe, format_unknowns, is_concrete
 
 KINDS = ("minimum", "saddle", "maximum", "degenerate", "not stationary")
 
@@ -49,7 +49,7 @@ class Classification:
     def __repr__(self) -> str:
         if not is_concrete(self.code) or self.code.ndim:
             return describe(self)
-        return f"{self.kind}, with eigenvalues {format_vector(np.asarray(self.eigenvalues))}"
+        return f"{self.kind}, with eigenvalues {format_unknowns(np.asarray(self.eigenvalues))}"
 
 
 def classify(

@@ -15,6 +15,7 @@ from jqn.inputs.unknowns import read_unknowns
 from jqn.objective.function import Objective
 from jqn.objective.problem import read_objective
 from jqn.objective.squares import SumOfSquares
+from jqn.solver.box import Box
 
 
 def covariance(
@@ -37,8 +38,8 @@ def covariance(
         fun: `fun(x, *args)`, as for `minimize`.
         x: the minimum, such as `result.x`.
         args: further arguments of `fun`.
-        bounds: as for `minimize`. Equal bounds hold an unknown, whose error is then 0. Other bounds
-            are ignored.
+        bounds: as for `minimize`. Equal bounds hold an unknown, whose error is then 0. In a
+            likelihood, one that is on its bound is held for the errors of the others.
         has_aux: as for `minimize`.
         value_and_grad: as for `minimize`.
 
@@ -56,21 +57,21 @@ def covariance(
     )
     loss = (squares.loss, squares.f_scale) if squares else ()
     box = read_box(bounds, layout)
-    fixed = None if box is None else box.lower == box.upper
-    return call_compiled(_covariance, objective, arrays, params, fixed, *loss)
+    return call_compiled(_covariance, objective, arrays, params, box, *loss)
 
 
 def _covariance(
     objective: Objective,
     point: list[Array],
     params: list[Array],
-    fixed: Any,
+    box: Box | None,
     loss: str = "",
     f_scale: Any = 1,
 ) -> Array:
     x = objective.layout.join(point)
     if not loss:
-        return covariance_of_likelihood(objective, x, params, fixed)
+        return covariance_of_likelihood(objective, x, params, box)
+    fixed = None if box is None else box.fixed
     return errors_at(
         ErrorModel(objective, loss, absolute=False), x, params, f_scale, fixed=fixed
     ).cov

@@ -14,10 +14,12 @@ from jqn.fitting.arrays import device_of
 from jqn.fitting.counts import require_counts
 from jqn.fitting.data import Data
 from jqn.fitting.options import read_batch_axes, read_fit_options
+from jqn.fitting.precision import in_precision_of
 from jqn.fitting.problem import Likelihood, fit_curve, read_curve
 from jqn.fitting.profiles import read_level
 from jqn.fitting.residuals import weighted_residuals
 from jqn.fitting.shared import read_shared
+from jqn.inputs.tables import labels_of
 from jqn.results.fit import Fit
 
 Call = TypeVar("Call", bound=Callable[..., Any])
@@ -63,7 +65,8 @@ def curve_fit(
 
     It works under `jit`, `vmap` and `grad`. The fit has `params`, `errors`, `cov`, `residuals`,
     `success` and measures of its goodness. It also unpacks as `popt, pcov`, which raises
-    RuntimeError if a lone fit failed.
+    RuntimeError if a lone fit failed. Outside those transformations it works in float64, unless
+    `ydata` or `p0` is a narrower array.
 
     Args:
         model: written with `jax.numpy`.
@@ -113,27 +116,32 @@ def curve_fit(
         raise TypeError("full_output is for a lone fit. Read fit.residuals and fit.result.")
     if spread.mesh is not None and device_of(xdata, ydata) is not None:
         xdata, ydata = jax.device_get((xdata, ydata))
-    curve = read_curve(
-        model,
-        (xdata, ydata, sigma),
-        p0,
-        bounds,
-        fixed,
-        axes,
-        x_batched=bool(x_batched),
-        nan_policy=nan_policy,
-        check_finite=check_finite is None or bool(check_finite) or nan_policy == "raise",
-    )
-    if likelihood == "poisson":
-        require_counts(curve.data, loss, bool(axes))
-    noise = Likelihood(likelihood, loss, f_scale, absolute_sigma)
-    extras = read_level(intervals), read_shared(shared, curve.parameters.names, bool(axes))
-    # Data that were checked or masked on the host go back to where they came from.
-    with jax.default_device(device_of(xdata, ydata) or jax.default_device.value):
-        fit = fit_curve(
-            curve, noise, with_defaults(options), spread if axes else read_spread(), *extras
+
+    def work() -> Any:
+        curve = read_curve(
+            model,
+            (xdata, ydata, sigma),
+            p0,
+            bounds,
+            fixed,
+            axes,
+            x_batched=bool(x_batched),
+            nan_policy=nan_policy,
+            check_finite=check_finite is None or bool(check_finite) or nan_policy == "raise",
         )
-    return _as_scipy_returns(fit, curve.data) if full_output else fit
+        if likelihood == "poisson":
+            require_counts(curve.data, loss, bool(axes))
+        noise = Likelihood(likelihood, loss, f_scale, absolute_sigma)
+        extras = read_level(intervals), read_shared(shared, curve.parameters.names, bool(axes))
+        # Data that were checked or masked on the host go back to where they came from.
+        with jax.default_device(device_of(xdata, ydata) or jax.default_device.value):
+            fit = fit_curve(
+                curve, noise, with_defaults(options), spread if axes else read_spread(), *extras
+            )
+        return _as_scipy_returns(fit, curve.data) if full_output else fit
+
+    fit = in_precision_of(p0, ydata, xdata, work)
+    return fit._labelled(labels_of(ydata, range(axes))) if axes else fit
 
 
 def _as_scipy_returns(fit: Fit, data: Data) -> Any:

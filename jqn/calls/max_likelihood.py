@@ -1,12 +1,15 @@
 """Maximise a likelihood of named parameters, for one data set or thousands, with error bars."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from jqn.calls.batch import read_spread
 from jqn.calls.minimize import with_defaults
 from jqn.fitting.likelihoods import fit_likelihood
+from jqn.fitting.precision import in_precision_of
 from jqn.fitting.profiles import read_level
+from jqn.inputs.arguments import labels_of_runs
 from jqn.results.estimates import LikelihoodFit
 
 
@@ -24,7 +27,7 @@ def max_likelihood(
     """Minimise the negative log-likelihood `fun(params, *args)`, and give the errors.
 
     It works under `jit` and `vmap`. The fit has `params`, `errors`, `cov`, `success` and `aic`, and
-    prints as a table.
+    prints as a table. Outside those it works in float64, unless `p0` or `args` are narrower.
 
     Args:
         fun: gets a dict like `p0`, and returns a real scalar.
@@ -55,4 +58,7 @@ def max_likelihood(
     if args_axes is None:
         spread = read_spread()
     data, level = (args, args_axes), read_level(intervals)
-    return fit_likelihood(fun, p0, data, (bounds, fixed), level, with_defaults(options), spread)
+    work = functools.partial(
+        fit_likelihood, fun, p0, data, (bounds, fixed), level, with_defaults(options), spread
+    )
+    return in_precision_of(p0, args, (), work)._labelled(labels_of_runs(args, args_axes))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-from jax.core import ShapedArray, Tracer, eval_jaxpr
+from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import io_callback
@@ -16,6 +16,24 @@ from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
 
 # JAX 0.7 has it only as an experiment.
 enable_x64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+# Older releases have it in `jax.core`.
+_find_top_trace: Any = (vars(jax.core) | vars(jax.extend.core))["find_top_trace"]
+
+
+def is_transformed() -> bool:
+    """Whether the caller runs under `jit`, `vmap`, `grad` or another transformation."""
+    here = _find_top_trace(())
+    with eval_context():
+        return here is not _find_top_trace(())
+
+
+def array_method_of(equation: JaxprEqn) -> str | None:
+    """The name of the method, as in `x.std()`, whose call made this equation."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    names = (
+        frame.function_name for frame in frames if frame.file_name.endswith("array_methods.py")
+    )
+    return next((name.lstrip("_") for name in names), None)
 
 
 def define_primitive(

@@ -9,6 +9,7 @@ from jqn.common.numerics import dot
 from jqn.derivatives.spectrum import Spectrum, spectrum_of, unit_diagonal_scale
 from jqn.methods.least_squares import with_infinities
 from jqn.objective.function import Objective
+from jqn.solver.box import Box
 
 
 def hessian_at(objective: Objective, x: Array, params: list[Array]) -> Array:
@@ -34,20 +35,44 @@ def principal_curvatures(
 
 
 def covariance_of_likelihood(
-    objective: Objective, x: Array, params: list[Array], fixed: Array | None = None
+    objective: Objective, x: Array, params: list[Array], box: Box | None = None
 ) -> Array:
-    """The inverse Hessian in the unknowns that are not `fixed`, and 0 for the others."""
-    fixed = jnp.zeros(x.shape, bool) if fixed is None else fixed
-    crossed = fixed[:, None] | fixed[None, :]
+    """The inverse Hessian, with 0 for an unknown that is fixed.
 
-    def free_hessian(x: Array, params: list[Array]) -> Array:
-        return jnp.where(crossed, jnp.eye(x.size, dtype=x.dtype), hessian_at(objective, x, params))
+    An unknown on its bound is at no stationary point, so the Hessian may be indefinite there. It is
+    held for the errors of the others. Its own comes from its curvature once they have followed it,
+    or without one from the distance over which its slope raises the cost by ½.
+    """
+    hessian, grad = hessian_at(objective, x, params), objective(x, params).grad
+    if box is None:
+        return _inverse(objective, x, params, (hessian, grad), jnp.zeros(x.shape, bool), None)
+    cov = _inverse(objective, x, params, (hessian, grad), box.fixed | box.touches(x), box)
+    finite = jnp.where(jnp.isfinite(cov), cov, 0)
+    curvatures = jnp.diag(hessian) - jnp.sum(dot(hessian, finite) * hessian, axis=1)
+    is_curved = curvatures > objective.value_eps**0.5 * jnp.abs(jnp.diag(hessian))
+    precisions = jnp.where(box.touches(x), jnp.where(is_curved, curvatures, 4 * grad**2), 1)
+    return jnp.where(jnp.diag(box.touches(x)), 1 / precisions[None, :], cov)
 
-    hessian = free_hessian(x, params)
-    x, params, constant = lax.stop_gradient((x, params, hessian))
-    scale, grad = unit_diagonal_scale(constant), jnp.where(fixed, 0, objective(x, params).grad)
-    eps = hessian_eps(objective, x, params)
-    found = spectrum_of(constant, scale, grad, lambda step: free_hessian(x + step, params), eps)
+
+def _inverse(
+    objective: Objective,
+    x: Array,
+    params: list[Array],
+    derivatives: tuple[Array, Array],
+    held: Array,
+    box: Box | None,
+) -> Array:
+    """Of the Hessian in the unknowns that are not `held`, with infinities where it is singular."""
+    crossed, identity = held[:, None] | held[None, :], jnp.eye(x.size, dtype=x.dtype)
+    hessian, grad = jnp.where(crossed, identity, derivatives[0]), jnp.where(held, 0, derivatives[1])
+    x, params, constant, grad, box = lax.stop_gradient((x, params, hessian, grad, box))
+
+    def hessian_after(step: Array) -> Array:
+        moved = x + step if box is None else box.project(x + step)
+        return jnp.where(crossed, identity, hessian_at(objective, moved, params))
+
+    scale = unit_diagonal_scale(constant)
+    found = spectrum_of(constant, scale, grad, hessian_after, hessian_eps(objective, x, params))
     singular = found.along_ridge | (found.curvatures < 0)
 
     def along_singular(weights: Array | float) -> Array:

@@ -1,7 +1,6 @@
 """Arrays as users have them: lists, columns, masked arrays and time stamps."""
 
 import datetime
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqn.common.settings import is_traced
-from jqn.inputs.mistakes import depth_of_caller
+from jqn.inputs.digits import is_far_from_origin, require_digits
 from jqn.inputs.static import is_array
-
-# Rounding a predictor matters once it moves a point by this fraction of the mean spacing.
-VISIBLE_ROUNDING = 1e-2
-# A predictor is like a time stamp if max|x| > FAR_FROM_ORIGIN·(max x − min x).
-FAR_FROM_ORIGIN = 100
+from jqn.inputs.tables import as_numbers, is_table
 
 
 class Masked(NamedTuple):
@@ -63,9 +58,7 @@ def read_numbers(name: str, value: Any) -> Any:
     if any(_has_mask(leaf) and np.any(leaf.mask) for leaf in leaves):
         raise ValueError(f"{name} has a mask, which only data can have. Fill the masked entries.")
     try:
-        array = namespace(*leaves).asarray(value)
-        if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable columns
-            array = value.to_numpy(dtype=float, na_value=np.nan)
+        array = as_numbers(value) if is_table(value) else namespace(*leaves).asarray(value)
     except (TypeError, ValueError) as error:
         remedy = "For a value for each data set, use a dict by name."
         if name in ("xdata", "ydata", "sigma"):
@@ -97,23 +90,9 @@ def as_predictor(array: Any, dtype: Any) -> Any:
     if dtype == np.float64 or array.dtype.kind == "c" or array.dtype == dtype or not array.size:
         return as_float(array, dtype)
     has_float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-    if is_traced(array):
-        return array.astype(float if has_float64 else dtype)
-    exact = np.atleast_1d(np.asarray(array, float))
-    low, high = np.fmin.reduce(exact, axis=-1), np.fmax.reduce(exact, axis=-1)
-    # Near 0, rounding is small beside the whole range, and no other origin would lessen it.
-    far = np.maximum(np.abs(low), np.abs(high)) / FAR_FROM_ORIGIN > high - low
-    if not np.any(far):
-        return as_float(array, dtype)
-    if has_float64:
+    if has_float64 and (
+        is_traced(array) or np.any(is_far_from_origin(np.atleast_1d(np.asarray(array, float))))
+    ):
         return array.astype(float)
-    error = np.fmax.reduce(np.abs(exact.astype(dtype) - exact), axis=-1)
-    if np.any(far & (high > low) & (error > VISIBLE_ROUNDING * (high - low) / exact.shape[-1])):
-        warnings.warn(
-            f"In {dtype}, xdata is rounded by up to {np.nanmax(error):.3g}, and this rounding "
-            "changes the fit. Subtract a reference value from xdata first, or switch on float64 by "
-            'jax.config.update("jax_enable_x64", True).',
-            RuntimeWarning,
-            stacklevel=depth_of_caller(),
-        )
+    require_digits("xdata", array, dtype)
     return as_float(array, dtype)

@@ -9,7 +9,9 @@ import numpy as np
 from jqn.common.lapack import one_at_a_time
 from jqn.common.settings import is_traced
 from jqn.fitting.arrays import Masked, as_float, as_predictor, namespace, read_masked, refuse_dates
+from jqn.inputs.digits import require_digits
 from jqn.inputs.static import is_array
+from jqn.inputs.tables import as_numbers
 
 
 class Data(NamedTuple):
@@ -36,6 +38,7 @@ class DataOptions(NamedTuple):
     nan_policy: str | None
     check_finite: bool
     dtype: Any
+    fills_x: bool = True  # whether a missing x may take the value of another
 
 
 def read_ydata(ydata: Any, batch_axes: int) -> Masked:
@@ -57,7 +60,7 @@ def read_xdata(xdata: Any, how: DataOptions) -> Any:
         if how.nan_policy == "omit":
             return {name: _read_column(xdata[name], how) for name in xdata.columns}
         for name in xdata.columns:
-            _read_column(xdata[name], how)  # for its warning about rounding
+            _read_column(xdata[name], how)  # to refuse one that rounding would spoil
         return xdata
     if how.x_batched and type(xdata) is tuple:
         return tuple(read_xdata(predictor, how) for predictor in xdata)
@@ -79,11 +82,18 @@ def read_xdata(xdata: Any, how: DataOptions) -> Any:
 
 
 def _read_column(column: Any, how: DataOptions) -> Any:
-    return read_xdata(column, how) if is_array(np.asarray(column)) else np.asarray(column)
+    return read_xdata(column, how) if is_array(as_numbers(column)) else np.asarray(column)
 
 
 def values_of(x: Any) -> Any:
     return jax.tree.map(lambda v: v.values if _is_masked(v) else v, x, is_leaf=_is_masked)
+
+
+def may_lack_values(x: Any, how: DataOptions) -> bool:
+    """Whether some predictor is missing, or is traced and may be."""
+    predictors = filter(_is_masked, jax.tree.leaves(x, is_leaf=_is_masked))
+    marks = [mark for mark in (_missing(v, how) for v in predictors) if mark is not None]
+    return any(is_traced(mark) or mark.any() for mark in marks)
 
 
 def _is_masked(node: Any) -> bool:
@@ -94,6 +104,7 @@ def read_data(x: Any, ydata: Masked, sigma: Any, how: DataOptions) -> tuple[Data
     """The data, and the batch axis of each part: 0, or None if all data sets share it."""
     if how.nan_policy not in (None, "raise", "omit"):
         raise ValueError(f'Unknown nan_policy {how.nan_policy!r}. Choose None, "raise" or "omit".')
+    require_digits("ydata", ydata.values, how.dtype)
     y, axes = as_float(ydata.values, how.dtype), len(how.batch)
     sigma, covariance = _read_sigma(sigma, y.shape, how)
     missing = [_missing(Masked(y, ydata.mask), how), sigma and _missing(sigma, how)]
@@ -106,11 +117,11 @@ def read_data(x: Any, ydata: Masked, sigma: Any, how: DataOptions) -> tuple[Data
     if sigma and not is_traced(deviations) and np.any(deviations == np.inf):
         weightless = deviations == np.inf
     omitted = _union([absent, weightless], y.shape)
-    x = jax.tree.map(
+    filled = jax.tree.map(
         lambda v: _filled(v, y.shape, how) if _is_masked(v) else v, x, is_leaf=_is_masked
     )
     if how.check_finite and how.nan_policy != "omit":
-        _require_finite("xdata", x if not how.x_batched or how.nan_policy else (), None)
+        _require_finite("xdata", filled if not how.x_batched or how.nan_policy else (), None)
         _require_finite("ydata", y if not axes or how.nan_policy else (), omitted)
     # Only a shared sigma is checked. A bad entry in a row's own sigma fails just that row's fit.
     if sigma and deviations.ndim == y.ndim - axes and not is_traced(deviations, y, omitted):
@@ -124,7 +135,7 @@ def read_data(x: Any, ydata: Masked, sigma: Any, how: DataOptions) -> tuple[Data
     if covariance is not None and (omitted is None or not axes):
         covariance = whitening_of(covariance, omitted)
     has_rows = how.x_batched, True, sigma and deviations.ndim == y.ndim, False, True
-    parts = x, y, deviations, covariance, omitted
+    parts = filled if how.fills_x else values_of(x), y, deviations, covariance, omitted
     return (
         Data(
             *(
@@ -190,8 +201,7 @@ def _union(marks: list[Any], shape: tuple[int, ...]) -> Any:
 
 
 def _filled(predictor: Masked, shape: tuple[int, ...], how: DataOptions) -> Any:
-    """A missing entry takes the value of another, so that the model is finite there. Every other
-    entry stays, even at an omitted point, since a model may sum or integrate over x."""
+    """A missing entry takes the value of another, so that derivatives are finite there."""
     values, missing = predictor.values, _missing(predictor, how)
     if missing is None or values.shape[-1:] != shape[-1:]:
         return values
@@ -222,6 +232,12 @@ def _read_sigma(sigma: Any, shape: tuple[int, ...], how: DataOptions) -> tuple[A
         ours in (1, theirs) for ours, theirs in zip(values.shape, shape, strict=True)
     )
     # With as many data sets as points, a square sigma is a covariance only if it can be one.
+    if how.batch and broadcasts and square and is_traced(values) and one != (1,):
+        raise ValueError(
+            f"sigma is traced and has shape {values.shape}, so it may be a covariance matrix, or a "
+            "deviation for each point of each data set. Close over a covariance matrix. For "
+            "deviations, pass ydata[None] and sigma[None], and add 1 to batched."
+        )
     if how.batch and broadcasts and not definite:
         target = shape
     elif square:

@@ -17,6 +17,7 @@ from jqn.execution.spread import Spread, map_rows, natively
 from jqn.fitting.data import Data
 from jqn.results.fit import Statistics
 from jqn.results.result import Result
+from jqn.solver.box import Box
 
 
 class Estimator(NamedTuple):
@@ -91,15 +92,12 @@ def assess_shared(
         residual_count=count,
         absolute=model.absolute,
     )
-    lower, upper = (
-        jnp.broadcast_to(side, result.x.shape) for side in bounds or (-jnp.inf, jnp.inf)
-    )
-    fixed = lower == upper
+    box = Box(*(jnp.broadcast_to(side, result.x.shape) for side in bounds or (-jnp.inf, jnp.inf)))
+    fixed, on_bound = box.fixed, box.touches(result.x)
     own = jnp.sum(~fixed & ~shared[None, :] & sound[:, None], dtype=jnp.int32)
     dof = whole.points - own - jnp.sum(shared & ~jnp.any(fixed, axis=0), dtype=jnp.int32)
     cov = unscaled if model.absolute else scaled_by_variance(unscaled, result.fun[None], dof[None])
     stderr = jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
-    on_bound = ((result.x <= lower) | (result.x >= upper)) & ~fixed
     return cov, whole._replace(stderr=stderr, dof=dof, fixed=fixed, on_bound=on_bound)
 
 
@@ -147,9 +145,8 @@ def _summarise(solution: Any, data: Any, residual_count: Any, absolute: bool) ->
     m = residual_count if used is None else per_point * count.reshape(cost.shape).astype(jnp.int32)
     k, fixed, on_bound = x.shape[-1] * (1 + jnp.iscomplexobj(x)), None, None
     if bounds is not None:
-        fixed = jnp.broadcast_to(bounds.lower == bounds.upper, x.shape)
-        lower, upper = (jnp.broadcast_to(side, x.shape) for side in bounds)
-        on_bound = ((x <= lower) | (x >= upper)) & ~fixed
+        box = Box(*(jnp.broadcast_to(side, x.shape) for side in bounds))
+        fixed, on_bound = box.fixed, box.touches(x)
         k -= jnp.sum(fixed, axis=-1, dtype=jnp.int32)
     cov = stderr = in_range = None
     if unscaled is not None:

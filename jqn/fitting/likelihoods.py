@@ -15,8 +15,9 @@ from jqn.execution.run import solve
 from jqn.execution.spread import Spread
 from jqn.fitting.arrays import as_float, namespace, read_numbers
 from jqn.fitting.errors import over_rows
-from jqn.fitting.parameters import dtype_of_work, read_named_bounds
-from jqn.fitting.profiles import chi_squared_threshold, profile
+from jqn.fitting.parameters import read_named_bounds
+from jqn.fitting.precision import dtype_of_work
+from jqn.fitting.profiles import profile
 from jqn.inputs.arguments import pair_axes, read_args
 from jqn.inputs.mistakes import explained
 from jqn.inputs.unknowns import is_typed_out, read_unknowns
@@ -65,13 +66,10 @@ def fit_likelihood(
     problem = problem._replace(box=box)
     result = solve(problem, rows, spread)
 
-    lower, upper = box or (-np.inf, np.inf)
-    fixed = jnp.broadcast_to(lower == upper, result.x.shape)
-    cov = call_compiled(
-        _covariance, problem.objective, rows.params, spread, problem.params, result.x, fixed
+    cov, stderr, fixed, on_bound = call_compiled(
+        _error_bars, problem.objective, rows.params, spread, problem.params, result.x, box
     )
-    on_bound = ((result.x <= lower) | (result.x >= upper)) & ~fixed
-    profiles = level and profile(problem, rows, spread, result, cov, chi_squared_threshold(level))
+    profiles = level and profile(problem, rows, spread, result, (cov, stderr), level)
     return LikelihoodFit(cov, result, names, shapes, fixed, on_bound, profiles or None)
 
 
@@ -87,15 +85,19 @@ def _count_rows(args: Any, args_axes: Any) -> int | None:
     raise ValueError("args_axes maps no array in args. Leave it out for a lone data set.")
 
 
-def _covariance(
+def _error_bars(
     objective: Objective,
     batched: tuple[bool, ...],
     spread: Spread,
     params: list[Array],
     x: Array,
-    fixed: Array,
-) -> Array:
-    def of_one(params: list[Array], x: Array, fixed: Array) -> Array:
-        return covariance_of_likelihood(objective, x, params, fixed)
+    box: Box | None,
+) -> tuple[Array, ...]:
+    """The covariance, the standard errors, and which parameters are fixed or on a bound."""
 
-    return over_rows(of_one, params, batched, spread, x, fixed)
+    def of_one(params: list[Array], x: Array) -> tuple[Array, ...]:
+        cov, none = covariance_of_likelihood(objective, x, params, box), jnp.zeros(x.shape, bool)
+        marks = (none, none) if box is None else (box.fixed, box.touches(x))
+        return cov, jnp.sqrt(jnp.diag(cov)), *marks
+
+    return over_rows(of_one, params, batched, spread, x)

@@ -2,18 +2,15 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jqn.common.settings import is_traced
 from jqn.fitting.arrays import as_float, namespace, read_numbers
-from jqn.inputs.bounds import Bounds
-from jqn.inputs.mistakes import depth_of_caller
+from jqn.inputs.bounds import Bounds, refuse_two_readings
 from jqn.inputs.static import is_array
 
 
@@ -25,25 +22,6 @@ class Parameters(NamedTuple):
     start: Any
     bounds: Bounds | None  # equal for a fixed parameter
     fixed: dict[int, Any]  # by place, those known to be fixed: a value, or a row of them
-
-
-def dtype_of_work(p0: Any, y: Any) -> Any:
-    """The precision of `p0` if it has one, or else of the data."""
-    given = [*(p0.values() if isinstance(p0, Mapping) else [p0]), y]
-    explicit = [
-        v.dtype
-        for v in given
-        if is_array(v) and jnp.issubdtype(v.dtype, jnp.inexact) and (v is y or not _is_weak(v))
-    ]
-    return (
-        np.dtype(np.float32)
-        if explicit and jnp.finfo(explicit[0]).bits <= 32
-        else jax.dtypes.canonicalize_dtype(float)
-    )
-
-
-def _is_weak(array: Any) -> bool:
-    return getattr(array, "weak_type", False)
 
 
 def read_parameters(
@@ -206,7 +184,8 @@ def _read_bounds(bounds: Any, table: _Table) -> Bounds | None:
                 raise ValueError(f"bounds[{name!r}] must be (lower, upper), not {pair!r}.")
         bounds = [{name: pair[side] for name, pair in bounds.items()} for side in (0, 1)]
     elif len(table.names) == 2:
-        _warn_of_pairs(bounds)
+        by_name = "a dict with a (lower, upper) for each name"
+        refuse_two_readings(bounds, "scipy.optimize.Bounds(lower, upper)", by_name, as_pairs=False)
     if not _is_pair(bounds):
         raise ValueError(
             f"bounds must be (lower, upper), as in SciPy's curve_fit, or a dict with such a pair "
@@ -221,21 +200,6 @@ def _read_bounds(bounds: Any, table: _Table) -> Bounds | None:
             f"bounds leave no room for {name!r}. Make lower <= upper; None leaves a side open."
         )
     return None if np.all((lower == -np.inf) & (upper == np.inf)) else Bounds(lower, upper)
-
-
-def _warn_of_pairs(bounds: Any) -> None:
-    """For two parameters, a pair for each looks like `(lower, upper)`."""
-    if not (isinstance(bounds, list | tuple) and _is_pair(bounds) and all(map(_is_pair, bounds))):
-        return
-    (a, b), (c, d) = bounds
-    if not all(isinstance(v, int | float) for v in (a, b, c, d)) or not (a < b and c < d):
-        return
-    if a >= c or b >= d or (type(bounds) is list and type(bounds[0]) is tuple):
-        warnings.warn(
-            f"bounds is read as (lower, upper), with the ranges {a} to {c} and {b} to {d}. "
-            "If it is a (low, high) pair for each parameter, pass a dict of those pairs by name.",
-            stacklevel=depth_of_caller(),
-        )
 
 
 def _is_pair(value: Any) -> bool:

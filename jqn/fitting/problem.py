@@ -9,20 +9,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jqn.common.settings import is_traced
 from jqn.derivatives.regression import ErrorModel
 from jqn.execution.cache import call_compiled
 from jqn.execution.run import solve
 from jqn.execution.spread import Spread
 from jqn.fitting.arrays import Masked, namespace
-from jqn.fitting.data import Data, DataOptions, read_data, read_xdata, read_ydata, values_of
+from jqn.fitting.data import (
+    Data,
+    DataOptions,
+    may_lack_values,
+    read_data,
+    read_xdata,
+    read_ydata,
+    values_of,
+)
 from jqn.fitting.errors import Estimator, assess, assess_shared, without_singular_information
-from jqn.fitting.parameters import Parameters, dtype_of_work, read_parameters
-from jqn.fitting.profiles import chi_squared_threshold, f_test_threshold, profile
+from jqn.fitting.parameters import Parameters, read_parameters
+from jqn.fitting.precision import dtype_of_work
+from jqn.fitting.profiles import profile
 from jqn.fitting.ragged import is_pointwise, pad_rows
-from jqn.fitting.residuals import Residuals
+from jqn.fitting.residuals import Residuals, ShapeError
 from jqn.fitting.shared import shared_covariance, solve_shared
 from jqn.inputs.mistakes import explained
+from jqn.inputs.static import partition
+from jqn.inputs.tables import PANDAS, UNKNOWNS, is_pandas, is_table, refuse_ambiguous_methods
 from jqn.inputs.unknowns import read_unknowns
+from jqn.methods import LevenbergMarquardt
 from jqn.objective.problem import read_objective, read_problem
 from jqn.objective.squares import SumOfSquares
 from jqn.objective.traces import Wrapped
@@ -73,10 +86,39 @@ def read_curve(
             lambda p: explained(model, plain, *p, name="model"), parameters.start
         )
         y = Masked(namespace(y.values).broadcast_to(y.values, found.shape or (1,)), y.mask)
+    x_axes = batch_axes * how.x_batched
+    # A model that reads several points at once must not see an x that was made up.
+    if may_lack_values(x, how):
+        how = how._replace(fills_x=is_pointwise(model, values_of(x), x_axes, parameters.start))
     data, axes = read_data(x, y, sigma, how)
-    harmless = padded is None or is_pointwise(model, data.x, parameters.start)
+    if any(map(is_pandas, jax.tree.leaves(given[0]))) or not how.fills_x:
+        _try_model(model, data, axes, parameters.start, how)
+    harmless = padded is None or is_pointwise(model, values_of(x), x_axes, parameters.start)
     lengths = None if padded is None or harmless else np.maximum(padded.lengths, 1)
     return Curve(model, parameters, data, axes, how.batch, lengths)
+
+
+def _try_model(model: Any, data: Data, axes: Data, start: Any, how: DataOptions) -> None:
+    """Refuse a model that would misread pandas data, or that needs an x which is missing."""
+    if not start.size or any(map(is_table, jax.tree.leaves(data.x))):
+        return  # A whole table is checked as any argument is.
+    static, arrays = partition(data.x)
+    arrays = [v if axes.x is None else v[0] for v in arrays]
+    values = list(start.reshape(-1, start.shape[-1])[0])
+
+    def predict(arrays: list[Any], values: list[Any]) -> Any:
+        return explained(model, static.fill(arrays), *values, name="model")
+
+    if how.fills_x:
+        jaxpr = jax.make_jaxpr(predict)(arrays, values).jaxpr
+        refuse_ambiguous_methods(jaxpr, [PANDAS] * len(arrays) + [UNKNOWNS] * len(values))
+    elif not is_traced(*arrays, data.omitted, predicted := jax.jit(predict)(arrays, values)):
+        omitted = data.omitted if axes.x is None else data.omitted[0]
+        if np.any(np.isnan(predicted) & ~omitted):
+            raise ValueError(
+                "xdata has missing values, and the model reads them at other points too, as "
+                "t.mean() does. Drop those points from the data, or use jnp.nanmean and its kin."
+            )
 
 
 def fit_curve(
@@ -108,7 +150,11 @@ def fit_curve(
         options = options | {"state": _regrouped(options["state"], batch, (math.prod(batch),))}
     layout, x0 = read_unknowns(start, "p0", bool(batch))
     fun = SumOfSquares(residuals(likelihood.name), likelihood.loss, likelihood.f_scale)
-    problem, rows = read_problem(fun, layout, x0, args, options | {"has_aux": True}, axes)
+    try:
+        problem, rows = read_problem(fun, layout, x0, args, options | {"has_aux": True}, axes)
+    except ShapeError as error:
+        whole = batch + curve.data.y.shape[bool(batch) :]
+        raise ValueError(error.advice(whole, len(batch))) from None
     problem = problem.with_solver(relative=True)._replace(
         box=None if bounds is None else Box(*bounds)
     )
@@ -123,9 +169,9 @@ def fit_curve(
         objective, params, batched = read_objective(
             plain, layout, args, objective.form, axes, count
         )
-    from_solver = (
-        problem.options.solver["method"].needs_jacobian and not transformed and not _may_fix(bounds)
-    )
+    # LM's `hess_inv` is the same matrix that the error bars would compute again.
+    is_lm = type(problem.options.solver["method"]) is LevenbergMarquardt
+    from_solver = is_lm and not transformed and not _may_fix(bounds)
     error_model = ErrorModel(objective, likelihood.loss, counts or bool(likelihood.absolute_sigma))
     if shared:
         result, failed = solve_shared(problem, rows, spread, shared, options)
@@ -143,18 +189,14 @@ def fit_curve(
         cov, statistics = assess(estimator, params, curve.data, bounds, likelihood.f_scale, result)
     profiles = None
     if level is not None:
-        threshold: Any = chi_squared_threshold(level)
-        if not error_model.absolute:
-            threshold = f_test_threshold(
-                level, result.fun, statistics.dof, objective.residual_count or 0
-            )
-        profiles = profile(problem, rows, spread, result, cov, threshold)
+        dof = None if error_model.absolute else statistics.dof
+        profiles = profile(problem, rows, spread, result, (cov, statistics.stderr), level, dof)
     if counts and bounds is not None:
         means = curve.data.y - result.aux
         if shared:  # An empty bin in one row affects all.
             means = jnp.full_like(means, jnp.nanmin(means))
         cov, statistics = without_singular_information(cov, statistics, means)
-    plain_result = dataclasses.replace(result, aux=None)
+    plain_result = dataclasses.replace(result, aux=None).with_runaway(result.runaway)
     fit = Fit(cov, result.aux, plain_result, names, statistics, counts, profiles, failed)
     return _regrouped(fit, (math.prod(batch),), batch) if len(batch) > 1 else fit
 

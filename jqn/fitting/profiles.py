@@ -46,26 +46,34 @@ def read_level(level: Any) -> float | None:
     return float(level)
 
 
-def chi_squared_threshold(level: float) -> float:
-    """The rise of a negative log-likelihood at the end of an interval (Wilks, 1938)."""
-    from scipy.special import erfinv  # Here, since it is slow to import.
+def _threshold(level: float, cost: Array, dof: Any, points: Any) -> tuple[Any, Any]:
+    """The rise in the cost at the end of an interval, and how many standard errors away that is
+    on a parabola. It is Wilks's (1938), or the F-test's if the residuals give the variance."""
+    from scipy.special import ndtri, stdtrit  # Here, since it is slow to import.
 
-    return float(erfinv(level) ** 2)
-
-
-def f_test_threshold(level: float, cost: Array, dof: Array, points: int) -> Array:
-    """The same for a sum of squares whose variance is estimated from the residuals."""
-    from scipy.special import stdtrit
-
+    if dof is None:
+        quantile = float(ndtri((1 + level) / 2))
+        return quantile**2 / 2, quantile
     degrees = np.arange(min(points, MOST_DEGREES) + 1)
-    quantiles = jnp.asarray(stdtrit(degrees, (1 + level) / 2) ** 2, cost.dtype)
-    return cost * quantiles[jnp.clip(dof, 0, degrees[-1])] / dof.astype(cost.dtype)
+    t = jnp.asarray(stdtrit(degrees, (1 + level) / 2), cost.dtype)[jnp.clip(dof, 0, degrees[-1])]
+    return cost * t**2 / dof.astype(cost.dtype), t[..., None]
 
 
 def profile(
-    problem: Problem, rows: Batched, spread: Spread, result: Result, cov: Array, threshold: Any
+    problem: Problem,
+    rows: Batched,
+    spread: Spread,
+    result: Result,
+    errors: tuple[Array, Array],
+    level: float,
+    dof: Array | None = None,
 ) -> Profiles:
-    """Both ends for each parameter, around the `result` of `problem`. No derivative passes."""
+    """Both ends for each parameter, around the `result` of `problem`. No derivative passes.
+
+    `errors` are the covariance and the standard errors. `dof` asks for the F-test.
+    """
+    cov, stderr = errors
+    threshold, quantile = _threshold(level, result.fun, dof, problem.objective.residual_count)
     total = 2 * result.x.size if problem.options.progress else None
     solver = dict.fromkeys(("gtol", "xtol", "ftol", "hess_inv0"))
     problem = problem.with_solver(**solver, verify=True, history=0, keep_state=False)
@@ -75,7 +83,7 @@ def profile(
         x0=[], state=None, options=options, box=problem.box or Box(-far, far)
     )
     threshold = jnp.where(result.success, threshold, jnp.nan).astype(result.x.dtype)
-    minimum = _Minimum(result.x, result.fun, result.jac, cov, threshold)
+    minimum = _Minimum(result.x, result.fun, result.jac, cov, quantile * stderr, threshold)
     found = call_watched(_profile, problem, rows, spread, minimum, total=total, unit="ends")
     if not is_traced(found.undercut) and np.any(found.undercut):
         warnings.warn(LOWER_MINIMUM, RuntimeWarning, stacklevel=depth_of_caller())
@@ -87,6 +95,7 @@ class _Minimum(NamedTuple):
     value: Array
     grad: Array
     cov: Array
+    reach: Array  # how far the ends would be if the cost were a parabola
     threshold: Array
 
 
@@ -132,8 +141,9 @@ def _end(
     # How the parameters move with this one, along the floor of the valley.
     valley = row_of(minimum.cov, k) / variance
     valley = jnp.where(held, 1, jnp.where(determined & jnp.isfinite(valley), valley, 0))
+    reach = row_of(minimum.reach, k)
     guess = jnp.where(
-        determined, jnp.sqrt(2 * threshold * variance), jnp.where(centre == 0, 1, jnp.abs(centre))
+        (reach > 0) & (reach < jnp.inf), reach, jnp.where(centre == 0, 1, jnp.abs(centre))
     )
     noise = NOISE_ULPS * problem.objective.value_eps * (jnp.abs(minimum.value) + threshold)
     precise = noise < TOLERANCE * threshold
@@ -174,7 +184,7 @@ def _end(
 
         below = rise < threshold
         inside, outside = select(below, (distance, search.outside), (search.inside, distance))
-        newton = distance + 2 * (jnp.sqrt(threshold * rise) - rise) / slope
+        newton = distance + 2 * (jnp.sqrt(threshold) * jnp.sqrt(rise) - rise) / slope
         fallback = jnp.where(outside < jnp.inf, (inside + outside) / 2, GROWTH * distance)
         usable = (
             (slope > 0) & (newton > inside) & (newton < jnp.minimum(outside, GROWTH * distance))

@@ -84,9 +84,9 @@ def _pad(name: str, given: Any, lengths: np.ndarray) -> Masked:
     return Masked(stacked([row.values for row in rows]), stacked(masks) if has_masks else None)
 
 
-def is_pointwise(model: Callable[..., Any], x: Any, start: Any) -> bool:
+def is_pointwise(model: Callable[..., Any], x: Any, batch_axes: int, start: Any) -> bool:
     """Whether the model's value at a point surely depends on no other point, so that padding is
-    harmless. `x` and `start` have a row for each data set.
+    harmless. `x` begins with `batch_axes`.
 
     The model is traced for two lengths. It must do the same in both, and each operation must pass
     the axis of the points on untouched.
@@ -94,7 +94,11 @@ def is_pointwise(model: Callable[..., Any], x: Any, start: Any) -> bool:
 
     def operations(length: int) -> list[Any]:
         def row(v: Any) -> Any:
-            return jax.ShapeDtypeStruct((*v.shape[1:-1], length), v.dtype) if is_array(v) else v
+            return (
+                jax.ShapeDtypeStruct((*v.shape[batch_axes:-1], length), v.dtype)
+                if is_array(v)
+                else v
+            )
 
         values = [jax.ShapeDtypeStruct((), start.dtype)] * start.shape[-1]
         closed = jax.make_jaxpr(model)(jax.tree.map(row, x), *values)

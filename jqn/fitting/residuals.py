@@ -17,6 +17,25 @@ from jqn.inputs.mistakes import explained
 from jqn.inputs.static import is_array
 
 
+class ShapeError(ValueError):
+    """The model returns the shape in `args`, which is not that of a data set."""
+
+    def advice(self, whole: tuple[int, ...], batch_axes: int) -> str:
+        """`whole` is the shape of `ydata`."""
+        (ours,), remedy = self.args, "Make them agree."
+        extra = len(whole) - len(ours)
+        batched = f"batched={True if extra == 1 else extra}"
+        if extra > 0 and whole[extra:] == ours:
+            remedy = f"For a batch of data sets, pass {batched}."
+        elif ours == whole:
+            remedy = "If xdata has a row for each data set too, pass x_batched=True."
+        elif len(ours) == 1 and ours[0] in whole:
+            moved = f"np.moveaxis(ydata, {whole.index(ours[0])}, -1)"
+            remedy = f"The points must lie along the last axis: pass {moved} and {batched}."
+        theirs = whole[batch_axes:]
+        return f"model returns shape {ours}, but a data set in ydata has shape {theirs}. {remedy}"
+
+
 @dataclasses.dataclass(frozen=True)
 class Residuals:
     """Gives the weighted residuals of a model, and as aux `y − model`.
@@ -91,11 +110,7 @@ def weighted_residuals(gaps: Array, data: Data) -> Array:
 def _predict(model: Callable[..., Any], x: Any, values: list[Array], shape: Any) -> Array:
     predicted = jnp.asarray(explained(model, x, *values, name="model"))
     if predicted.shape not in (shape, (), (1,)):
-        raise ValueError(
-            f"model returns shape {predicted.shape}, but a data set in ydata has shape {shape}. "
-            "Make them agree; for one data set in each row of ydata, pass batched=True, and if "
-            "xdata has a row for each too, x_batched=True."
-        )
+        raise ShapeError(predicted.shape)
     return predicted
 
 

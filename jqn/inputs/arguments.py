@@ -8,46 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqn.common.numerics import PyTree
+from jqn.common.settings import is_traced
 from jqn.inputs.static import is_array, is_data
+from jqn.inputs.tables import CONSTANTS, PANDAS, Columns, as_numbers, is_pandas, is_table, labels_of
 from jqn.inputs.unknowns import is_typed_out
-
-
-@jax.tree_util.register_pytree_node_class
-class Columns:
-    """What `fun` sees of a data frame: its columns as arrays, by name or side by side."""
-
-    def __init__(self, columns: dict[Any, Any]) -> None:
-        self._columns = columns
-
-    def __getitem__(self, name: Any) -> Any:
-        if isinstance(name, list):
-            return Columns({key: self._columns[key] for key in name})
-        return self._columns[name]
-
-    def __getattr__(self, name: str) -> Any:
-        if name in vars(self).get("_columns", ()):
-            return self._columns[name]
-        raise AttributeError(f"A data frame in args has no column {name!r}.")
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._columns)
-
-    def __len__(self) -> int:
-        return len(next(iter(self._columns.values())))
-
-    def __matmul__(self, other: Any) -> jax.Array:
-        return self.values @ other
-
-    @property
-    def values(self) -> jax.Array:
-        return jnp.stack(list(self._columns.values()), axis=-1)
-
-    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        return list(self._columns.values()), tuple(self._columns)
-
-    @classmethod
-    def tree_unflatten(cls, names: tuple[Any, ...], columns: Any) -> "Columns":
-        return cls(dict(zip(names, columns, strict=True)))
 
 
 def read_args(args: PyTree) -> tuple[Any, ...]:
@@ -61,7 +25,7 @@ def readings(args: PyTree) -> Iterator[PyTree]:
     Only `fun` can tell whether a list stands for a vector or a frame for a matrix, or whether it
     calls pandas' own methods.
     """
-    foreign = any(map(_is_foreign, jax.tree.leaves(args)))
+    foreign = any(map(is_table, jax.tree.leaves(args)))
     yield jax.tree.map(_by_name, args) if foreign else args
     if foreign or any(map(_is_vector, jax.tree.leaves(args, is_leaf=_is_vector))):
         yield jax.tree.map(_as_array, args, is_leaf=_is_vector)
@@ -94,9 +58,7 @@ def read_axes(args_axes: Any, args: Any, read: tuple[Any, ...], count: int) -> l
     """The batch axis, or None, of each array in `read`."""
     axes: list[int | None] = []
     for axis, part in pair_axes(args_axes, args, read):
-        if axis is not None and any(
-            _is_foreign(v) and _is_numeric(v) for v in jax.tree.leaves(part)
-        ):
+        if axis is not None and any(is_table(v) and _is_numeric(v) for v in jax.tree.leaves(part)):
             raise TypeError("args_axes cannot map a pandas object that fun reads as one.")
         for shape in map(jnp.shape, filter(is_data, jax.tree.leaves(part))):
             if axis is not None and not (-len(shape) <= axis < len(shape) and shape[axis] == count):
@@ -108,13 +70,27 @@ def read_axes(args_axes: Any, args: Any, read: tuple[Any, ...], count: int) -> l
     return axes
 
 
-def _is_foreign(leaf: Any) -> bool:
-    """Whether `leaf` is a column or a table of pandas, or of a library like it."""
-    return hasattr(type(leaf), "to_numpy")
+def sources_of(args: PyTree, read: PyTree) -> list[int]:
+    """For each array in `read`, which is a reading of `args`, whether it was pandas data."""
+    structure: Any
+    given, structure = jax.tree.flatten(args, is_leaf=_is_vector)
+    return [
+        PANDAS if is_pandas(before) else CONSTANTS
+        for before, after in zip(given, structure.flatten_up_to(read), strict=True)
+        for _ in filter(is_data, jax.tree.leaves(after))
+    ]
+
+
+def labels_of_runs(args: Any, args_axes: Any) -> list[Any] | None:
+    """The index of the first table in `args` that has a row for each run."""
+    for axis, part in () if args_axes is None else pair_axes(args_axes, args, read_args(args)):
+        for table in filter(is_table, jax.tree.leaves(part)) if axis is not None else ():
+            return labels_of(table, [axis])
+    return None
 
 
 def _is_numeric(leaf: Any) -> bool:
-    return is_array(np.asarray(leaf))
+    return is_array(as_numbers(leaf))
 
 
 def _is_vector(node: Any) -> bool:
@@ -122,12 +98,12 @@ def _is_vector(node: Any) -> bool:
 
 
 def _by_name(leaf: Any) -> Any:
-    if _is_foreign(leaf) and hasattr(leaf, "columns"):
+    if is_table(leaf) and hasattr(leaf, "columns"):
         return Columns({name: _as_array(leaf[name]) for name in leaf.columns})
     return _as_array(leaf)
 
 
 def _as_array(node: Any) -> Any:
     if _is_vector(node):
-        return jnp.asarray(node)
-    return np.asarray(node) if _is_foreign(node) and _is_numeric(node) else node
+        return jnp.asarray(node) if is_traced(*jax.tree.leaves(node)) else np.asarray(node)
+    return as_numbers(node) if is_table(node) and _is_numeric(node) else node

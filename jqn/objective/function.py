@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn.common.lapack import factorises, one_at_a_time
+from jqn.common.limits import limit_rule
 from jqn.common.linalg import lengths_of
 from jqn.common.modes import (
     has_forward_mode,
@@ -26,7 +27,6 @@ from jqn.inputs.options import Form
 from jqn.inputs.unknowns import Layout
 from jqn.methods.least_squares import MAX_GRAM_SCHMIDT
 from jqn.objective.fingerprint import callbacks_of, fingerprint_of_rules, has_foreign_rule
-from jqn.objective.limits import limit_rule
 from jqn.objective.squares import half_square
 from jqn.solver.parts import Held, Oracle, Point
 

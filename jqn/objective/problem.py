@@ -13,13 +13,15 @@ from jax import Array
 
 from jqn.common.numerics import PyTree
 from jqn.common.unstable import varies
-from jqn.inputs.arguments import read_args, read_axes, readings
+from jqn.inputs.arguments import read_args, read_axes, readings, sources_of
 from jqn.inputs.bounds import read_box, read_weights
 from jqn.inputs.constraints import Constraint, read_constraints, refuse_what_sqp_lacks
+from jqn.inputs.digits import require_digits
 from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.options import Form, Options, read_options
 from jqn.inputs.state import read_state
 from jqn.inputs.static import partition, shape_of
+from jqn.inputs.tables import CONSTANTS, UNKNOWNS, AmbiguousMethodError, refuse_ambiguous_methods
 from jqn.inputs.unknowns import Layout
 from jqn.methods import LevenbergMarquardt, Method
 from jqn.methods.base import MAX_DENSE_SIZE
@@ -147,8 +149,8 @@ def read_objective(
     constraints: tuple[Constraint, ...] = (),
 ) -> BoundObjective:
     """Trace `fun` on the first reading of `args` that it takes."""
-    errors = []
-    for reading in readings(read_args(args)):
+    errors, given = [], read_args(args)
+    for reading in readings(given):
         try:
             static, arrays = partition(reading)
             axes = (
@@ -170,14 +172,20 @@ def read_objective(
             if found.objective.is_joint and any(varies(jax.typeof(array)) for array in arrays):
                 found = trace(_types(arrays, batched, True))
             objective, closed_over, used, numbers = found
+            if reading is not given:
+                sources = [UNKNOWNS] * len(layout.shapes) + [CONSTANTS] * len(closed_over)
+                sources += np.array(sources_of(given, reading), int)[used].tolist()
+                refuse_ambiguous_methods(objective.program.jaxpr, sources)
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             errors.append(error)
             continue
+        for k in used:
+            require_digits("args", arrays[k])
         params = [*closed_over, *(arrays[k] for k in used), numbers]
         return BoundObjective(
             objective, params, (*[False] * len(closed_over), *(batched[k] for k in used), False)
         )
-    raise errors[0]
+    raise next((v for v in errors if isinstance(v, AmbiguousMethodError)), errors[0])
 
 
 def _types(arrays: list[Any], batched: list[bool], joint: bool) -> list[Any]:
@@ -245,4 +253,5 @@ def _map_unknowns(change: Callable[[Any], PyTree], result: Result) -> Result:
 
 
 def _rows_first(array: Any, axis: int | None) -> Any:
-    return jnp.moveaxis(array, axis, 0) if axis else array
+    xp: Any = np if isinstance(array, np.ndarray) else jnp
+    return xp.moveaxis(array, axis, 0) if axis else array

@@ -1,25 +1,40 @@
 """What every fit has: named parameters with their errors, intervals and derived quantities."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn.common.limits import limit_rule
 from jqn.common.numerics import PyTree, divide, dot, full_precision
+from jqn.common.programs import trace
+from jqn.results.precision import can_switch_to_float64, in_float64
+from jqn.results.reports import Report, Reported, verdict_columns
 from jqn.results.result import Result
-from jqn.results.text import describe, format_table, is_concrete
+from jqn.results.text import entries_of, format_estimate, is_concrete
 
 # The table lists each pair of parameters whose correlation is larger than this in size.
 STRONG_CORRELATION = 0.9
 LOWER_MINIMUM = (
     "A profile found a lower minimum, so an interval is NaN. Fit again from other starts."
 )
+_LOST_END = (
+    "An end of an interval is NaN, since the fits along its profile failed, or rounding hid the "
+    "rise in the cost. Bound the parameters to where the model is finite."
+)
+_FLOAT32_HIDES = (
+    "Rounding in float32 may hide or spoil an error or an interval. Pass the data as float64, "
+    "outside jit."
+)
+# An error of under this many last places of its value is not good to a few per cent.
+FEW_PLACES = 1000
 
 Shapes = tuple[tuple[int, ...], ...]
 
@@ -35,14 +50,29 @@ class Profiles(NamedTuple):
 def by_name(names: tuple[str, ...], shapes: Shapes, vector: Array) -> dict[str, Array]:
     """The last axis of `vector`, cut into parameters of these shapes."""
     ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
-    return {
+    parts = {
         name: vector[..., ends[k] : ends[k + 1]].reshape((*vector.shape[:-1], *shape))
         for k, (name, shape) in enumerate(zip(names, shapes, strict=True))
     }
+    return {name: v[()] if isinstance(v, np.ndarray) else v for name, v in parts.items()}
 
 
-class Estimates:
+def in_own_precision(method: Callable[..., Any]) -> Callable[..., Any]:
+    """For a method that computes with JAX, which would round a fit's NumPy arrays to float32."""
+
+    @functools.wraps(method)
+    def wrapped(fit: "Estimates", *args: Any, **keywords: Any) -> Any:
+        work = functools.partial(method, fit, *args, **keywords)
+        is_wide = isinstance(fit.cov, np.ndarray) and fit.cov.dtype == np.float64
+        return in_float64(work) if is_wide and can_switch_to_float64() else work()
+
+    return wrapped
+
+
+class Estimates(Reported):
     """The part that all kinds of fit share."""
+
+    _GOODNESS: ClassVar[tuple[str, ...]]  # the properties that tables show
 
     cov: Array
     result: Result
@@ -55,6 +85,7 @@ class Estimates:
         return self.result.x
 
     @property
+    @in_own_precision
     def stderr(self) -> Array:
         """Their standard errors; infinite for one that the data do not determine."""
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
@@ -82,6 +113,7 @@ class Estimates:
         """Whether the run converged."""
         return self.result.success
 
+    @in_own_precision
     def propagate(self, fun: Callable[[dict[str, Array]], PyTree]) -> tuple[PyTree, PyTree]:
         """`fun(params)` and its standard error, by the delta method. It maps over a batch.
 
@@ -100,16 +132,41 @@ class Estimates:
         @full_precision()
         def of_one(x: Array, *spread: Array) -> tuple[PyTree, PyTree]:
             x = jnp.concatenate([x.real, x.imag]) if jnp.iscomplexobj(x) else x
-            errors = jax.tree.map(lambda g: _deviation(g, *spread), jax.jacfwd(of_vector)(x))
-            return of_vector(x), errors
+            program, closed_over = trace(of_vector, x)
+            with_limits = functools.partial(program.rewritten(limit_rule), closed_over)
+            errors = jax.tree.map(lambda g: _deviation(g, *spread), jax.jacfwd(with_limits)(x))
+            return program(closed_over, x), errors
 
         for _ in self.x.shape[:-1]:
             of_one = jax.vmap(of_one)
-        return of_one(self.x, self.cov, self.stderr)
+        return of_one(*map(jnp.asarray, (self.x, self.cov, self.stderr)))
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each data set: the parameters, their errors and intervals,
+        the statistics and the verdict."""
+        if not is_concrete(self.cov):
+            raise TypeError("to_dataframe reads the numbers, so call it outside jit and vmap.")
+        parts = {
+            "" if title == "value" else f"_{title}": np.moveaxis(values, -1, 0)
+            for title, values in self._estimates().items()
+        }
+        columns = [
+            (entry + suffix, part[k])
+            for k, entry in enumerate(self._entries)
+            for suffix, part in parts.items()
+        ]
+        own = dict(columns[:: len(parts)])
+        columns += [(name, getattr(self, name)) for name in self._GOODNESS]
+        return self._as_frame(self.x.shape[:-1], columns + verdict_columns(self.result.status), own)
 
     def _joined(self, parts: Array) -> Array:
         """From real parts followed by imaginary ones, if the parameters are complex."""
-        return jax.lax.complex(*jnp.split(parts, 2, axis=-1)) if jnp.iscomplexobj(self.x) else parts
+        if not jnp.iscomplexobj(self.x):
+            return parts
+        n = self.x.shape[-1]
+        if isinstance(parts, np.ndarray):
+            return np.stack([parts[..., :n], parts[..., n:]], -1).view(self.x.dtype)[..., 0]
+        return jax.lax.complex(parts[..., :n], parts[..., n:])
 
     @property
     def _layout(self) -> Shapes:
@@ -118,54 +175,78 @@ class Estimates:
     def _by_name(self, vector: Array) -> dict[str, Array]:
         return by_name(self.names, self._layout, vector)
 
-    def _as_text(self, fixed: Any, on_bound: Any, goodness: tuple[str, ...]) -> str:
-        """The table. A batch shows the medians over its successful fits."""
+    @property
+    def _entries(self) -> list[str]:
+        """A name for each entry of `x`."""
+        return [*itertools.chain(*map(entries_of, self.names, self._layout))]
+
+    @property
+    def _marks(self) -> tuple[Any, Any]:
+        """Which entries are fixed, and which are on a bound; None if none can be."""
+        raise NotImplementedError
+
+    def _estimates(self) -> dict[str, np.ndarray]:
+        """All that is known of each entry of `x`."""
+        found = {"value": self.x, "error": self._joined(self.stderr)}
+        if self._profiles is not None:
+            found |= {"lower": self._profiles.lower, "upper": self._profiles.upper}
+        return {title: np.asarray(values) for title, values in found.items()}
+
+    def _report(self) -> Report | None:
+        """A batch shows the medians over its successful fits."""
         if not (is_concrete(self.cov) and is_concrete(self.x)) or self.x.size == 0:
-            return describe(self)
-        x, kind = np.asarray(self.x), "median " * (self.x.ndim > 1)
-        shown = (
-            np.asarray(self.success) if self.success.ndim else np.isfinite(x).all(-1) | (not kind)
-        )
+            return None
+        kind, shown = "median " * (self.x.ndim > 1), np.asarray(self.success)
+        if not shown.ndim:
+            shown = np.isfinite(np.asarray(self.x)).all(-1) | (not kind)
         if not shown.any():
-            return self.result.message
+            return Report(self.result.message)
 
         def median(values: Any) -> Any:
             return np.median(np.asarray(values)[shown], axis=0) if np.ndim(values) else values
 
         def mark(k: int) -> str:
-            for words, marks in (("fixed", fixed), ("on a bound", on_bound)):
+            for words, marks in zip(("fixed", "on a bound"), self._marks, strict=True):
                 if count := 0 if marks is None else np.asarray(marks)[shown][:, k].sum():
                     return words if count == shown.sum() else f"{words} in {count}"
             return ""
 
-        labels = [
-            f"{name}{list(index) or ''}"
-            for name, shape in zip(self.names, self._layout, strict=True)
-            for index in np.ndindex(shape)
-        ]
-        columns = {"value": (x, ".6g"), "error": (self._joined(self.stderr), ".3g")}
-        if self._profiles is not None:
-            columns |= {
-                "lower": (self._profiles.lower, ".6g"),
-                "upper": (self._profiles.upper, ".6g"),
-            }
-        cells = [[format(v, form) for v in median(values)] for values, form in columns.values()]
-        rows = [[label, *(cell[k] for cell in cells), mark(k)] for k, label in enumerate(labels)]
-        header = ["parameter", *(kind + title for title in columns), ""]
-        statistics = ", ".join(f"{name} {median(getattr(self, name)):.5g}" for name in goodness)
-        lines = [self.result.message, format_table(header, rows, left=(0, len(header) - 1))]
-        lines.append(kind * bool(self.success.ndim) + statistics)
+        columns = {kind + title: median(values) for title, values in self._estimates().items()}
+        rows = []
+        for k, (value, error, *ends) in enumerate(zip(*columns.values(), strict=True)):
+            value, *ends = (format_estimate(v, error) for v in (value, *ends))
+            rows.append([self._entries[k], value, f"{error:.3g}", *ends, mark(k)])
+        statistics = ", ".join(f"{v} {median(getattr(self, v)):.5g}" for v in self._GOODNESS)
+        notes = [kind * bool(self.success.ndim) + statistics]
         stderr = np.asarray(self.stderr, float)
         with np.errstate(all="ignore"):
             correlations = median(np.asarray(self.cov) / stderr[..., None] / stderr[..., None, :])
-        for (i, first), (j, second) in itertools.combinations(enumerate(labels), 2):
+        for (i, first), (j, second) in itertools.combinations(enumerate(self._entries), 2):
             if STRONG_CORRELATION < abs(correlations[i, j]) < np.inf:
-                lines.append(
+                notes.append(
                     f"{kind}correlation of {first} and {second}: {correlations[i, j]:+.3f}"
                 )
-        if self._profiles is not None and np.any(self._profiles.undercut):
-            lines.append(LOWER_MINIMUM)
-        return "\n".join(lines)
+        header = ["parameter", *columns, ""]
+        return Report(
+            self.result.message, header, rows, (0, len(header) - 1), notes + self._causes()
+        )
+
+    def _causes(self) -> list[str]:
+        """Why an error or an end of a successful fit is missing, or in doubt."""
+        success = np.asarray(self.success)[..., None]
+        undercut = lost = np.False_
+        if self._profiles is not None:
+            lower, upper, undercut = map(np.asarray, self._profiles)
+            lost = (np.isnan(lower) | np.isnan(upper)) & success & ~undercut[..., None]
+        errors = np.abs(self._joined(self.stderr))
+        is_fine = errors < FEW_PLACES * np.finfo(np.float32).eps * np.abs(self.x)
+        is_hidden = np.any(lost | ((np.isinf(errors) | (is_fine & (errors > 0))) & success))
+        causes = {
+            LOWER_MINIMUM: undercut.any(),
+            _LOST_END: lost.any(),
+            _FLOAT32_HIDES: is_hidden and self.cov.dtype == np.float32,
+        }
+        return [words for words, holds in causes.items() if holds]
 
 
 def _deviation(slopes: Array, cov: Array, stderr: Array) -> Array:
@@ -206,7 +287,10 @@ class LikelihoodFit(Estimates):
     _on_bound: Array
     _profiles: Profiles | None = None
 
+    _GOODNESS = ("aic",)
+
     @property
+    @in_own_precision
     def aic(self) -> Array:
         """Akaike's criterion: twice the negative log-likelihood, plus 2 for each free parameter."""
         return 2 * (self.result.fun + jnp.sum(~self._fixed, axis=-1, dtype=self.result.fun.dtype))
@@ -215,7 +299,6 @@ class LikelihoodFit(Estimates):
     def _layout(self) -> Shapes:
         return self._shapes
 
-    def __repr__(self) -> str:
-        if not is_concrete(self.result.fun):
-            return describe(self)
-        return self._as_text(self._fixed, self._on_bound, ("aic",))
+    @property
+    def _marks(self) -> tuple[Any, Any]:
+        return self._fixed, self._on_bound

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn.results.estimates import Estimates, Profiles
+from jqn.results.estimates import Estimates, Profiles, in_own_precision
+from jqn.results.reports import Report
 from jqn.results.result import Result
-from jqn.results.text import describe, is_concrete
+from jqn.results.text import is_concrete
 
 
 class Statistics(NamedTuple):
@@ -50,6 +51,8 @@ class Fit(Estimates):
     _profiles: Profiles | None = None
     _failed_rows: Array | None = None  # of a fit with shared parameters
 
+    _GOODNESS = "dof", "chisqr", "redchi", "aic", "bic", "rsquared"
+
     @property
     def stderr(self) -> Array:
         """The standard errors; infinite for one that the data do not determine."""
@@ -66,16 +69,19 @@ class Fit(Estimates):
         return self._known.chisqr
 
     @property
+    @in_own_precision
     def redchi(self) -> Array:
         """χ²/(m − k)."""
         return self.chisqr / self._as_float(self.dof)
 
     @property
+    @in_own_precision
     def aic(self) -> Array:
         """Akaike's criterion, m·log(χ²/m) + 2k. For counts it is the deviance plus 2k."""
         return self._criterion(2)
 
     @property
+    @in_own_precision
     def bic(self) -> Array:
         """Schwarz's Bayesian criterion, which has k·log m in place of 2k."""
         return self._criterion(jnp.log(self._as_float(self._known.points)))
@@ -120,22 +126,30 @@ class Fit(Estimates):
             from scipy.optimize import OptimizeWarning  # Here, since it is slow to import.
 
             words = "Covariance of the parameters could not be estimated: the data do not determine"
-            warnings.warn(f"{words} them all. Add points, or fix one.", OptimizeWarning, 3)
+            words = " ".join([f"{words} them all. Add points, or fix one.", *self._causes()])
+            warnings.warn(words, OptimizeWarning, 3)
         elif np.any(np.isinf(variances) | ((variances == 0) & (stderr > 0))):
             words = f"A variance is beyond the range of {self.cov.dtype}"
             warnings.warn(f"{words}. Read fit.stderr, or use float64.", RuntimeWarning, 3)
 
     def __getitem__(self, index: Any) -> Any:
+        if not isinstance(index, slice) and not (np.ndim(index) == 0 and -2 <= index < 2):
+            raise IndexError(
+                f"fit[{index!r}] does not exist, since a fit indexes as (popt, pcov). For some "
+                "data sets of a batch, index fit.x or fit.to_dataframe(), or all leaves by "
+                "jax.tree.map(lambda v: v[k], fit)."
+            )
         return tuple(self)[index]
 
-    def __repr__(self) -> str:
-        if not is_concrete(self.cov):
-            return describe(self)
-        goodness = ("dof", "chisqr", "redchi", "aic", "bic", "rsquared")
-        text = self._as_text(self._known.fixed, self._known.on_bound, goodness)
-        if self._failed_rows is None or not np.any(self._failed_rows):
-            return text
-        return f"{text}\n{name_failed_rows(self._failed_rows)}"
+    @property
+    def _marks(self) -> tuple[Any, Any]:
+        return self._known.fixed, self._known.on_bound
+
+    def _report(self) -> Report | None:
+        report = super()._report()
+        if report is None or self._failed_rows is None or not np.any(self._failed_rows):
+            return report
+        return report._replace(notes=[*report.notes, name_failed_rows(self._failed_rows)])
 
 
 def name_failed_rows(failed: Any, most: int = 10) -> str:

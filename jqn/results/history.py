@@ -10,7 +10,7 @@ from jax import Array
 
 from jqn.common.linalg import row_of, with_row
 from jqn.common.numerics import PyTree
-from jqn.results.text import as_rows, describe, format_table, format_vector, is_concrete
+from jqn.results.text import as_rows, describe, format_table, format_unknowns, is_concrete
 
 
 @jax.tree_util.register_dataclass
@@ -54,14 +54,14 @@ class History:
         rows = [
             [
                 str(k),
-                format_vector(points[k]),
+                format_unknowns(points[k]),
                 f"{fun[k]:.8g}",
                 f"{grad_norm[k]:.4g}",
                 f"{step_size[k]:.4g}",
             ]
             for k in np.flatnonzero(step_size < np.finfo(step_size.dtype).max)
         ]
-        return format_table(["k", "x", "f", "‖g‖", "α"], rows, left=(1,))
+        return "\n".join(format_table([["k", "x", "f", "‖g‖", "α"], *rows], left=(1,)))
 
 
 class Iterate(NamedTuple):

@@ -10,13 +10,14 @@ import numpy as np
 
 from jqn.common.numerics import PyTree
 from jqn.common.settings import is_traced
+from jqn.results.reports import Report, Reported
 from jqn.results.result import Result
-from jqn.results.text import as_rows, describe, format_table, format_vector, is_concrete
+from jqn.results.text import as_rows, format_unknowns, is_concrete
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class MultistartResult:
+class MultistartResult(Reported):
     """What `jqn.multistart` found, as a pytree. It prints as a table of the best minima.
 
     `minima`, `counts`, `labels` and `message` have sizes that depend on the data, so read
@@ -62,19 +63,21 @@ class MultistartResult:
             return f"All {total} starts failed, so no minimum was found.\n{self.results.message}"
         return f"{converged} of {total} starts converged, to {len(self.counts)} distinct minima."
 
-    def __repr__(self) -> str:
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each of `minima`, and the `starts` that reached it."""
+        table = self.minima.to_dataframe()
+        table.insert(table.shape[1], "starts" + "_" * ("starts" in table), self.counts)
+        return table
+
+    def _report(self) -> Report | None:
         if not is_concrete(self.best.fun) or self.best.fun.ndim:
-            return describe(self)
-        shown = take_runs(self.results, self._groups[0][:10])
+            return None
+        values, ends = jax.device_get((self.results.fun, self.results.x))
         rows = [
-            [f"{value:.8g}", str(count), format_vector(x)]
-            for value, count, x in zip(
-                np.asarray(shown.fun), self.counts, as_rows(shown.x), strict=False
-            )
+            [f"{values[run]:.8g}", str(count), format_unknowns(take_runs(ends, run))]
+            for run, count in zip(self._groups[0][:10], self.counts, strict=False)
         ]
-        return self.message + (
-            "\n" + format_table(["f", "starts", "x"], rows, left=(2,)) if rows else ""
-        )
+        return Report(self.message, ["f", "starts", "x"], rows, left=(2,))
 
     @functools.cached_property
     def _groups(self) -> tuple[np.ndarray, np.ndarray]:
@@ -113,7 +116,7 @@ class MultistartResult:
         return places / (self.merge_tol or unit)
 
 
-def take_runs(results: Result, rows: Any) -> Result:
+def take_runs(results: PyTree, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows] if hasattr(leaf, "shape") else leaf, results)
 
 

@@ -10,14 +10,22 @@ from jax import Array
 
 from jqn.common.numerics import PyTree
 from jqn.results.history import History
+from jqn.results.reports import Report, Reported, verdict_columns
 from jqn.results.state import SolverState
 from jqn.results.status import Status, is_success
-from jqn.results.text import as_rows, describe, format_vector, is_concrete, names_of
+from jqn.results.text import (
+    as_rows,
+    entries_of,
+    format_unknowns,
+    is_concrete,
+    named_leaves,
+    names_of,
+)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Result:
+class Result(Reported):
     """The outcome of a run, as a pytree. For a batch, every leaf has a leading axis.
 
     Attributes:
@@ -78,9 +86,26 @@ class Result:
             for code, count in counts.most_common()
         )
 
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each run: its unknowns, `fun`, counts and verdict."""
+        if not is_concrete(self.status):
+            raise TypeError("to_dataframe reads the numbers, so call it outside jit and vmap.")
+        shape, unknowns = self.status.shape, {}
+        for name, leaf in named_leaves(self.x).items():
+            entries = entries_of(name, leaf.shape[len(shape) :])
+            columns = np.moveaxis(np.asarray(leaf).reshape(*shape, len(entries)), -1, 0)
+            unknowns.update(zip(entries, columns, strict=True))
+        fields = ["fun", *["violation"] * (self.violation is not None), "nit", "nfev"]
+        others = [(name, getattr(self, name)) for name in fields] + verdict_columns(self.status)
+        return self._as_frame(shape, [*unknowns.items(), *others], unknowns)
+
+    @property
+    def runaway(self) -> Any:
+        """For `message`: the place of the unknown that grows in each run, or −1."""
+        return getattr(self, "_runaway", -1)
+
     def with_runaway(self, places: Any) -> "Result":
-        """For `message`: the place of the unknown that grows in each run, or −1. It is no leaf, so
-        that results from inside and outside `jit` have one structure."""
+        """It is no leaf, so that results from inside and outside `jit` have one structure."""
         if places is not None:
             object.__setattr__(self, "_runaway", places)
         return self
@@ -89,7 +114,7 @@ class Result:
         if status != Status.NO_MINIMUM:
             return status.message
         ended = np.asarray(self.status) == status
-        places = np.broadcast_to(getattr(self, "_runaway", -1), ended.shape)[ended]
+        places = np.broadcast_to(self.runaway, ended.shape)[ended]
         words = "What grows is"
         if np.any(places < 0):
             places = np.argmax(np.abs(as_rows(self.x, ended.ndim)), axis=-1)[ended]
@@ -97,17 +122,17 @@ class Result:
         names = names_of(self.x, ended.ndim, np.unique(places)[:3].tolist())
         return f"{status.message} {words} {' or '.join(names)}."
 
-    def __repr__(self) -> str:
+    def _report(self) -> Report | None:
         if not (is_concrete(self.status) and is_concrete(self.fun)) or self.status.size == 0:
-            return describe(self)
+            return None
         rows = self._summary_of_batch() if self.status.ndim else self._summary()
-        return "\n".join([self.message, *(f"{name:>8}  {text}" for name, text in rows.items())])
+        return Report(self.message, (), [(f"{name:>8}", text) for name, text in rows.items()], (1,))
 
     def _summary(self) -> dict[str, str]:
         return {
             "status": Status(int(self.status)).name,
             "fun": f"{float(self.fun):.8g}",
-            "x": format_vector(as_rows(self.x, 0)),
+            "x": format_unknowns(self.x),
             **(
                 {"max|jac|": f"{np.max(np.abs(as_rows(self.jac, 0))):.3g}"}
                 if self.violation is None

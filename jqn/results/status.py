@@ -68,8 +68,10 @@ _MESSAGES = {
         "wrong gradient. With verify=False, rounding may also have put the tolerance out of reach."
     ),
     Status.NONFINITE_START: (
-        "x0, or a value or gradient there, is not finite. Start where each function is smooth, "
-        "and keep f within the dtype's range: float32 ends at 3e38, the square of 2e19."
+        "The start, or a value or gradient there, is not finite. Look for NaN in the data, which "
+        'a curve fit skips with nan_policy="omit", and for a data set with no point left. Start '
+        "where each function is smooth, and keep f within the dtype's range: float32 ends at 3e38, "
+        "the square of 2e19."
     ),
     Status.UNBOUNDED: "The objective seems to fall without limit. Check its sign, or add bounds.",
     Status.CALLBACK: "The callback stopped the run.",

@@ -52,18 +52,49 @@ def describe(record: Any) -> str:
     return f"{type(record).__name__}({', '.join(fields)})".replace("'", "")
 
 
-def format_vector(vector: np.ndarray, most: int = 6) -> str:
-    entries = [f"{value:.6g}" for value in vector[:most]]
-    return f"[{', '.join(entries + ['…'] * (vector.size > most))}]"
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """The arrays of the unknowns by short names, such as `layers.0.weight`."""
+
+    def name_of(path: Any) -> str:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        return name if name[:1].isidentifier() else f"x{jax.tree_util.keystr(path)}"
+
+    return {name_of(path): v for path, v in jax.tree.leaves_with_path(tree) if is_concrete(v)}
 
 
-def format_table(header: list[str], rows: list[list[str]], left: Sequence[int] = (0,)) -> str:
-    """Columns aligned right, but for those in `left`."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return "\n".join(
+def entries_of(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]
+
+
+def format_unknowns(tree: Any, most: int = 6) -> str:
+    """The first entries of the first leaves, by name if the unknowns are no lone array."""
+
+    def vector(leaf: Any) -> str:
+        entries = [f"{value:.6g}" for value in as_rows(leaf, 0)[:most]]
+        return f"[{', '.join(entries + ['…'] * (leaf.size > most))}]"
+
+    if is_concrete(tree):
+        return vector(tree)
+    leaves = list(named_leaves(tree).items())
+    parts = [f"{name}={vector(v) if v.ndim else vector(v)[1:-1]}" for name, v in leaves[:most]]
+    return ", ".join(parts + ["…"] * (len(leaves) > most))
+
+
+def format_estimate(value: Any, error: Any) -> str:
+    """With six digits, or as many as reach the second digit of the error."""
+    with np.errstate(all="ignore"):
+        needed = np.floor(np.log10(np.abs(value))) - np.floor(np.log10(np.abs(error))) + 2
+    most = np.finfo(np.result_type(value, np.float32)).precision
+    return f"{value:.{int(np.clip(needed, 6, most)) if np.isfinite(needed) else 6}g}"
+
+
+def format_table(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:
+    """Lines whose columns are aligned right, but for those in `left`."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
         "  ".join(
             cell.ljust(width) if index in left else cell.rjust(width)
             for index, (cell, width) in enumerate(zip(row, widths, strict=True))
         ).rstrip()
-        for row in [header, *rows]
-    )
+        for row in rows
+    ]
