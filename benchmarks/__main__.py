@@ -20,6 +20,7 @@ SUITES = (
     "agreement",
     "squares",
     "inference",
+    "search",
     "speed",
     "startup",
     "launches",

@@ -1,4 +1,4 @@
-"""Search for the lowest-energy cluster of 13 Lennard-Jones atoms, from 1,000 random starts."""
+"""Find the lowest-energy cluster of 26 Lennard-Jones atoms by basin hopping."""
 
 import sys
 import time
@@ -10,39 +10,37 @@ from jax import Array
 
 import jqn
 
-ATOMS = 13
-PUBLISHED_MINIMUM = -44.326801  # the icosahedron
+ATOMS = 26
+PUBLISHED_MINIMUM = -108.315616  # Wales and Doye, 1997
 
 
 def energy(atoms: Array) -> Array:
-    first, second = np.triu_indices(ATOMS, 1)
+    first, second = np.triu_indices(len(atoms), 1)
     attraction = jnp.sum((atoms[first] - atoms[second]) ** 2, axis=1) ** -3
     return 4 * jnp.sum(attraction**2 - attraction)
 
 
-def main(restarts: int = 1000) -> None:
+def search(walkers: int, hops: int) -> jqn.MultistartResult:
+    starts = np.random.default_rng(0).uniform(-1.5, 1.5, (walkers, ATOMS, 3))
+    # A turned or relabelled cluster is the same cluster, so minima are told apart by energy.
+    return jqn.multistart(
+        energy, starts, key=0, hops=hops, method="lbfgs", merge_by="fun", progress=True
+    )
+
+
+def main(walkers: int = 32, hops: int = 150) -> None:
     jax.config.update("jax_enable_x64", True)
-    starts = jax.random.uniform(jax.random.key(0), (restarts, ATOMS, 3), minval=-1, maxval=1)
-    print(f"{restarts} restarts of the {ATOMS}-atom Lennard-Jones cluster\n")
-    print("method  lowest energy  found by  converged  minima  evaluations  compile  solve")
-    lowest = np.inf
-    for method in ("sr1", "dfp", "bfgs", "huang"):
-        # A turned or relabelled cluster is the same cluster, so minima are told apart by energy.
-        search = jax.jit(lambda x, m=method: jqn.multistart(energy, x, method=m, merge_by="fun"))
-        began = time.perf_counter()
-        compiled = search.lower(starts).compile()
-        ready = time.perf_counter()
-        found = jax.block_until_ready(compiled(starts))
-        ended = time.perf_counter()
-        lowest = min(lowest, float(found.best.fun))
-        print(
-            f"{method:6}{found.best.fun:15.6f}{found.counts[0]:10}{found.counts.sum():11}"
-            f"{len(found.counts):8}{found.results.nfev.mean():13.0f}"
-            f"{ready - began:8.1f}s{ended - ready:6.1f}s"
-        )
-    print(f"\nThe published minimum is {PUBLISHED_MINIMUM}.")
-    if abs(lowest - PUBLISHED_MINIMUM) > 1e-6:
-        sys.exit("No method found it.")
+    print(f"{walkers} walkers make {hops} hops each, with a cluster of {ATOMS} atoms.", flush=True)
+    began = time.perf_counter()
+    found = search(walkers, hops)
+    print(found.message, "\n\n     energy  walkers")
+    for value, count in zip(found.minima.fun[:5], found.counts, strict=False):
+        print(f"{value:11.6f}{count:9}")
+    evaluations, seconds = found.results.nfev.sum(), time.perf_counter() - began
+    print(f"\nThat took {evaluations:,} evaluations and {seconds:.1f} s, compilation included.")
+    print(f"The published minimum is {PUBLISHED_MINIMUM}.")
+    if abs(found.best.fun - PUBLISHED_MINIMUM) > 1e-6:
+        sys.exit("No walker found it.")
 
 
 if __name__ == "__main__":

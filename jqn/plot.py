@@ -14,14 +14,14 @@ from jqn.inputs.arguments import read_args
 from jqn.inputs.unknowns import read_pytree
 from jqn.results.fit import Fit
 from jqn.results.history import History
-from jqn.results.multistart import MultistartResult
+from jqn.results.multistart import MultistartResult, take_runs
 from jqn.results.result import Result
 from jqn.results.text import as_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["basins", "convergence", "fit", "paths"]
+__all__ = ["basins", "convergence", "fit", "minima", "paths"]
 
 Runs = Result | Sequence[Result] | Mapping[str, Result]
 
@@ -96,7 +96,8 @@ def convergence(runs: Runs, *, minimum: float | None = None, ax: "Axes | None" =
 def basins(found: MultistartResult, *, ax: "Axes | None" = None) -> "Axes":
     """The starts of a `multistart` in two unknowns, coloured by the minimum that they reached.
 
-    Failed starts are grey. Past ten minima, the colours repeat.
+    A star marks the best minimum, and a dot each other. Failed starts are grey. Past ten minima,
+    the colours repeat.
 
     Examples:
         >>> def dimples(p):
@@ -104,13 +105,40 @@ def basins(found: MultistartResult, *, ax: "Axes | None" = None) -> "Axes":
         >>> box = [(-2, 2), (-2, 2)]
         >>> ax = jqn.plot.basins(jqn.multistart(dimples, 400, key=jax.random.key(0), bounds=box))
     """
-    starts, minima, ax = _in_the_plane(found.starts), _in_the_plane(found.minima.x), _axes(ax)
-    colours = np.array([*(f"C{k % 10}" for k in range(len(minima))), "0.8"])
+    starts, ends, ax = _in_the_plane(found.starts), _in_the_plane(found.minima.x), _axes(ax)
+    colours = np.array([*(f"C{k % 10}" for k in range(len(ends))), "0.8"])
     size = float(np.clip(8e4 / len(starts), 1, 30))
     ax.scatter(starts[:, 0], starts[:, 1], c=colours[found.labels], s=size, alpha=0.6, linewidths=0)
-    ax.scatter(minima[:, 0], minima[:, 1], c=colours[:-1], marker="*", s=220, edgecolors="k")
+    size = float(np.clip(1200 / max(len(ends), 1), 6, 60))
+    ax.scatter(ends[:, 0], ends[:, 1], c=colours[:-1], s=size, edgecolors="k", linewidths=0.6)
+    ax.scatter(ends[:1, 0], ends[:1, 1], c="gold", marker="*", s=300, edgecolors="k", label="best")
     ax.set(xlabel="$x_0$", ylabel="$x_1$")
-    return ax
+    return _with_legend(ax)
+
+
+def minima(found: MultistartResult, *, ax: "Axes | None" = None) -> "Axes":
+    """The value of each minimum that a `multistart` found, and how many starts reached it.
+
+    Many minima that were reached only once mean that the search is incomplete.
+
+    Examples:
+        >>> def wave(x):
+        ...     return jnp.sum(jnp.sin(3 * x) + x**2 / 10)
+        >>> ax = jqn.plot.minima(jqn.multistart(wave, 200, key=0, bounds=[(-4, 4)] * 3))
+    """
+    values, counts, ax = np.asarray(found.minima.fun), found.counts, _axes(ax)
+    if not counts.size:
+        raise ValueError("No run converged, so there is no minimum to plot. See found.message.")
+    ax.vlines(values, 0.7, counts, linewidth=0.6, color="0.7")
+    ax.plot(values, counts, "o", markersize=3.5)
+    ax.plot(
+        values[0], counts[0], "*", color="gold", markersize=16, markeredgecolor="k", label="best"
+    )
+    ax.set(
+        xlabel="f at the minimum", ylabel="starts that reached it", yscale="log", ylim=(0.7, None)
+    )
+    ax.set_title(f"{len(counts)} minima; the chance of a new one is {found.unseen:.2g}")
+    return _with_legend(ax)
 
 
 def fit(
@@ -182,7 +210,7 @@ def _histories(runs: Runs) -> list[tuple[str | None, History]]:
             raise ValueError("A run has no history to plot. Solve with history=100, for example.")
         for k, lane in enumerate(np.ndindex(run.fun.shape)):
             rows = (*lane, slice(int(run.nit[lane]) + 1))
-            history = jax.tree.map(lambda leaf, rows=rows: np.asarray(leaf)[rows], run.history)
+            history = take_runs(jax.device_get(run.history), rows)
             found.append((None if k else label, history))
     if not found:
         raise ValueError("runs is empty. Pass at least one result with a history.")

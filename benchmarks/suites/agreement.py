@@ -23,7 +23,9 @@ IN_ANY_UNITS = "Michaelis–Menten", "Charging", "Gaussian", "Logistic", "Growth
 def measure(run: Run) -> Iterator[Table]:
     run.require_one_device()
     count, names = (4, list(MODELS)[:1]) if run.quick else (50, list(MODELS))
-    rows = [[name, *_from_default_start(MODELS[name], count, run.dtype)] for name in names]
+    rows: list[Any] = [
+        [name, *_from_default_start(MODELS[name], count, run.dtype)] for name in names
+    ]
     rows.append(["all", *np.sum([row[1:] for row in rows], axis=0).tolist()])
     yield Table(
         f"Best fits from the default start, of {count} each", ["Model", "jqn", "SciPy"], rows
@@ -87,7 +89,7 @@ def in_any_units(model: Model, count: int, dtype: Any) -> tuple[int, int, int]:
         fits = jqn.curve_fit(
             scaled, (x, units), y, p0, batched=True, x_batched=True, intervals=0.95
         )
-    ends = np.moveaxis(list((fits.intervals or {}).values()), 0, -1)
+    ends = np.moveaxis(np.array([*(fits.intervals or {}).values()]), 0, -1)
     ours = np.array([fits.x, fits.stderr, *ends], float) / units[:, 2:]
     natural = zip(
         x / units[:, :1].astype(float), y / units[:, 1:2].astype(float), truths, strict=True

@@ -13,7 +13,7 @@ from jqn.execution.spread import Spread
 from jqn.inputs.arguments import labels_of_runs
 from jqn.inputs.tables import labels_of
 from jqn.inputs.unknowns import read_unknowns
-from jqn.objective.problem import read_problem
+from jqn.objective.problem import Batched, Problem, read_problem
 from jqn.results.result import Result
 
 
@@ -47,13 +47,22 @@ def minimize_batch(
         >>> print(jqn.minimize_batch(loss, jnp.zeros(3), centres, args_axes=0).x.round(3))
         [1. 2. 3.]
     """
+    spreading = {"mesh": mesh, "workers": workers, "lanes": lanes}
+    runs = solve(*read_batch(fun, x0s, args, args_axes=args_axes, **spreading, **options))
+    return runs._labelled(labels_of_runs(args, args_axes) or labels_of(x0s, [0]))
+
+
+def read_batch(
+    fun: Callable[..., Any], x0s: PyTree, args: Any, *, args_axes: Any = None, **options: Any
+) -> tuple[Problem, Batched, Spread]:
     layout, arrays = read_unknowns(x0s, "x0s", batched=True)
-    spread = read_spread(mesh, workers, lanes)
-    problem = read_problem(fun, layout, arrays, args, with_defaults(options), args_axes)
-    return solve(*problem, spread)._labelled(labels_of_runs(args, args_axes) or labels_of(x0s, [0]))
+    spread = take_spread(options)
+    return *read_problem(fun, layout, arrays, args, with_defaults(options), args_axes), spread
 
 
-def read_spread(mesh: Any = None, workers: Any = None, lanes: Any = None) -> Spread:
+def take_spread(options: dict[str, Any]) -> Spread:
+    """Remove `mesh`, `workers` and `lanes` from `options`, and check them."""
+    mesh, workers, lanes = (options.pop(name, None) for name in Spread._fields)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError('mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), "starts").')
     if workers is not None:

@@ -7,9 +7,10 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from jqn.calls.batch import read_spread
+from jqn.calls.batch import take_spread
 from jqn.calls.minimize import with_defaults
 from jqn.common.settings import is_traced
+from jqn.execution.spread import Spread
 from jqn.fitting.arrays import device_of
 from jqn.fitting.counts import require_counts
 from jqn.fitting.data import Data
@@ -20,6 +21,7 @@ from jqn.fitting.profiles import read_level
 from jqn.fitting.residuals import weighted_residuals
 from jqn.fitting.shared import read_shared
 from jqn.inputs.tables import labels_of
+from jqn.restarts.fits import read_restarts
 from jqn.results.fit import Fit
 
 Call = TypeVar("Call", bound=Callable[..., Any])
@@ -58,6 +60,7 @@ def curve_fit(
     x_batched: bool = False,
     shared: Any = None,
     intervals: float | None = None,
+    restarts: int | None = None,
     full_output: bool = False,
     **options: Any,
 ) -> Fit:
@@ -95,6 +98,8 @@ def curve_fit(
         shared: with `batched`, the names of the parameters that all data sets have in common. The
             batch is then one fit.
         intervals: the level of the profile intervals to find, such as 0.95.
+        restarts: fit each data set from this many starts, `p0` among them, and keep the best. They
+            fill the bounds, or spread about `p0` over signs and powers of ten.
         full_output: return SciPy's `popt, pcov, infodict, mesg, ier` for a lone fit.
         **options: those of `minimize`, or with `batched` of `minimize_batch`. Here `ftol`, `xtol`
             and LM's `gtol` are relative, as in SciPy's `curve_fit`.
@@ -110,7 +115,7 @@ def curve_fit(
         dof 3, chisqr 0.48214, redchi 0.16071, aic -6.4632, bic -7.0769, rsquared 0.97394
     """
     options = read_fit_options(method, options)
-    spread = read_spread(*(options.pop(name, None) for name in ("mesh", "workers", "lanes")))
+    spread = take_spread(options)
     axes = read_batch_axes(batched, x_batched, likelihood)
     if full_output and axes:
         raise TypeError("full_output is for a lone fit. Read fit.residuals and fit.result.")
@@ -136,7 +141,12 @@ def curve_fit(
         # Data that were checked or masked on the host go back to where they came from.
         with jax.default_device(device_of(xdata, ydata) or jax.default_device.value):
             fit = fit_curve(
-                curve, noise, with_defaults(options), spread if axes else read_spread(), *extras
+                curve,
+                noise,
+                with_defaults(options),
+                spread if axes else Spread(),
+                *extras,
+                read_restarts(restarts),
             )
         return _as_scipy_returns(fit, curve.data) if full_output else fit
 

@@ -4,12 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from jqn.calls.batch import read_spread
+from jqn.calls.batch import take_spread
 from jqn.calls.minimize import with_defaults
+from jqn.execution.spread import Spread
 from jqn.fitting.likelihoods import fit_likelihood
 from jqn.fitting.precision import in_precision_of
 from jqn.fitting.profiles import read_level
 from jqn.inputs.arguments import labels_of_runs
+from jqn.restarts.fits import read_restarts
 from jqn.results.estimates import LikelihoodFit
 
 
@@ -22,6 +24,7 @@ def max_likelihood(
     fixed: dict[str, Any] | None = None,
     args_axes: Any = None,
     intervals: float | None = None,
+    restarts: int | None = None,
     **options: Any,
 ) -> LikelihoodFit:
     """Minimise the negative log-likelihood `fun(params, *args)`, and give the errors.
@@ -37,6 +40,8 @@ def max_likelihood(
         fixed: a dict of the parameters to hold, with their values.
         args_axes: `vmap`'s `in_axes` for `args`, which makes a batch of data sets.
         intervals: the level of the profile intervals to find, such as 0.95.
+        restarts: fit each data set from this many starts, `p0` among them, and keep the best. They
+            fill the bounds, or spread about `p0` over signs and powers of ten.
         **options: those of `minimize`, or with `args_axes` of `minimize_batch`.
 
     Examples:
@@ -54,11 +59,12 @@ def max_likelihood(
     for name in ("constraints", "l1", "value_and_grad"):
         if options.get(name) is not None and options[name] is not False:
             raise TypeError(f"max_likelihood takes no {name}. Use jqn.minimize for that.")
-    spread = read_spread(*(options.pop(name, None) for name in ("mesh", "workers", "lanes")))
+    spread = take_spread(options)
     if args_axes is None:
-        spread = read_spread()
+        spread = Spread()
+    count = read_restarts(restarts)
     data, level = (args, args_axes), read_level(intervals)
     work = functools.partial(
-        fit_likelihood, fun, p0, data, (bounds, fixed), level, with_defaults(options), spread
+        fit_likelihood, fun, p0, data, (bounds, fixed), level, with_defaults(options), spread, count
     )
     return in_precision_of(p0, args, (), work)._labelled(labels_of_runs(args, args_axes))

@@ -26,6 +26,8 @@ def minimize(
     bounds: Any = None,
     constraints: Any = None,
     l1: Any = None,
+    fixed: Any = None,
+    max_step: Any = None,
     gtol: ArrayLike | None = None,
     xtol: ArrayLike | None = None,
     ftol: ArrayLike | None = None,
@@ -63,6 +65,9 @@ def minimize(
             solved by sequential quadratic programming, which `method="SLSQP"` also names.
         l1: minimise `fun + Σ l1·|x|`, with exact zeros. It is a number, or has the form of one
             side of `jqn.Bounds`.
+        fixed: booleans in a tree like `x0`, or a prefix of it. True holds an entry at its start.
+        max_step: the furthest that any evaluation may lie from the last iterate, in each unknown.
+            It is a number, or has the form of one side of `jqn.Bounds`.
         gtol: stop once no entry of the (projected) gradient exceeds this.
         xtol: stop once a step has `max|s| ≤ xtol·max(1, max|x|)`.
         ftol: stop once a step has `|Δf| ≤ ftol·max(1, |f|)`.
@@ -72,8 +77,9 @@ def minimize(
         maxfev: the most evaluations; by default no limit beyond that of `maxiter`.
         has_aux: `fun` returns `(value, aux)`.
         value_and_grad: `fun` returns what `jax.value_and_grad` would.
-        hess_inv0: the first inverse Hessian: a scalar, a diagonal or a matrix. It is never
-            rescaled and every search starts from α = 1, as in the textbooks.
+        hess_inv0: the first inverse Hessian: a scalar, a matrix, or a diagonal, which may be a tree
+            like `x0`. It is never rescaled and every search starts from α = 1, as in the textbooks.
+            For L-BFGS it may be a preconditioner: a function from such a tree to another.
         history: keep this many iterates, the start first. Later ones are dropped.
         callback: called on the host with a `jqn.Iterate` after each accepted step. It stops
             the run by returning True or raising StopIteration.

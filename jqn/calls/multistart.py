@@ -1,4 +1,4 @@
-"""Global search by restarts: draw starts, run them all, and pick the best."""
+"""Global search: run from many starts, or hop from them, and pick the best."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jqn.calls.batch import minimize_batch
-from jqn.common.numerics import PyTree
+from jqn.calls.batch import minimize_batch, read_batch
+from jqn.common.numerics import PyTree, is_key
 from jqn.common.settings import require, require_count
-from jqn.inputs.bounds import read_box, shape_of_box
 from jqn.inputs.static import is_array
 from jqn.inputs.unknowns import read_unknowns
-from jqn.results.multistart import MultistartResult, take_runs
+from jqn.restarts.hopping import hop_and_verify, read_hopping
+from jqn.restarts.starts import draw_in_box
+from jqn.results.multistart import MultistartResult, merits, take_runs
 from jqn.results.result import Result
 
 
@@ -24,10 +25,14 @@ def multistart(
     starts: PyTree,
     args: Any = (),
     *,
-    key: Array | None = None,
+    key: Array | int | None = None,
     bounds: Any = None,
     merge_by: str = "x",
     merge_tol: float | None = None,
+    hops: int | None = None,
+    hop: Any = None,
+    temperature: Any = None,
+    target: Any = None,
     **options: Any,
 ) -> MultistartResult:
     """Minimise from many starts, and report the best result and the distinct minima.
@@ -35,13 +40,20 @@ def multistart(
     Args:
         fun: as for `minimize`.
         starts: one row for each start, or a count to draw inside `bounds` as a Latin hypercube.
+            The results of earlier runs stand for their ends.
         args: further arguments of `fun`.
-        key: the random key for the draw.
+        key: the random key, or a seed, for the draw and the hops.
         bounds: as for `minimize`. To draw starts they must be finite, and shaped like x.
         merge_by: "x" takes nearby points for one minimum. "fun" takes equal values for one,
             which suits a problem with symmetries.
         merge_tol: the largest difference, in any entry, within one minimum. By default it
-            follows the dtype and the scale of the problem.
+            follows from how well the runs have located their minima.
+        hops: makes each start a walker of basin hopping, which moves and minimises this often.
+        hop: the largest move of each unknown, as a number or a tree like x; or a function
+            `hop(key, x)` that returns the moved x. By default its size adapts.
+        temperature: a walker accepts a rise in f with the chance `exp(−rise/temperature)`. By
+            default it adapts.
+        target: the hopping ends once some walker has an f this low.
         **options: those of `minimize_batch`.
 
     Examples:
@@ -55,20 +67,27 @@ def multistart(
         raise ValueError(f'Unknown merge_by {merge_by!r}. Choose "x" or "fun".')
     if merge_tol is not None:
         require("merge_tol", merge_tol, lambda tol: tol > 0, "Use a positive distance.")
+    if hops is None and any(v is not None for v in (hop, temperature, target)):
+        raise ValueError("hop, temperature and target steer basin hopping. Pass hops too.")
     if isinstance(starts, int | np.integer):
-        starts = _draw(require_count("starts", starts, 1, "the number to draw"), key, bounds)
+        count = require_count("starts", starts, 1, "the number to draw")
+        starts = draw_in_box(count, _read_key(key, "draw starts"), bounds)
+    starts = starts.x if isinstance(starts, Result) else starts
     layout, arrays = read_unknowns(starts, "starts", batched=True)
     if len(arrays[0]) == 0:
         raise ValueError("starts has no rows. Pass at least one start, or a count to draw.")
     starts = layout.build(list(map(jnp.asarray, arrays)))
-    results = minimize_batch(fun, starts, args, bounds=bounds, **options)
+    if hops is None:
+        results = minimize_batch(fun, starts, args, bounds=bounds, **options)
+    else:
+        # Not the key of the draw, whose numbers the first hops would repeat.
+        key = jax.random.fold_in(_read_key(key, "hop"), 2)
+        problem, rows, spread = read_batch(fun, starts, args, bounds=bounds, **options)
+        hopping = read_hopping(problem.objective.layout, key, hops, hop, temperature, target)
+        results = hop_and_verify(problem, rows, spread, hopping)
     if options.get("mesh") is not None and jax.process_count() > 1:
         results = _on_every_process(results, options["mesh"])
-    eligible = jnp.where(jnp.any(results.success), results.success, jnp.isfinite(results.fun))
-    merit = results.fun
-    if results.violation is not None:
-        merit = jnp.where(jnp.any(results.success), merit, results.violation)
-    best = take_runs(results, jnp.argmin(jnp.where(eligible, merit, jnp.inf)))
+    best = take_runs(results, jnp.argmin(merits(results)))
     return MultistartResult(best, results, starts, merge_by, merge_tol)
 
 
@@ -79,17 +98,10 @@ def _on_every_process(results: Result, mesh: Mesh) -> Result:
     return jax.tree.map(lambda leaf: gather(leaf) if is_array(leaf) else leaf, results)
 
 
-def _draw(count: int, key: Array | None, bounds: Any) -> PyTree:
-    """A Latin hypercube: along every unknown, each of `count` equal slices holds one start."""
-    if key is None:
-        raise ValueError("To draw starts, multistart needs a key, such as key=jax.random.key(0).")
-    if bounds is None:
-        raise ValueError("To draw starts, multistart needs bounds. Pass them, or pass the starts.")
-    layout, _ = read_unknowns(shape_of_box(bounds), "bounds")
-    box = read_box(bounds, layout)
-    assert box is not None
-    order_key, offset_key = jax.random.split(key)
-    slices = jnp.broadcast_to(jnp.arange(count, dtype=layout.dtype)[:, None], (count, layout.size))
-    slices = jax.random.permutation(order_key, slices, axis=0, independent=True)
-    fractions = (slices + jax.random.uniform(offset_key, slices.shape, layout.dtype)) / count
-    return layout.unravel(box.project(box.lower + fractions * (box.upper - box.lower)))
+def _read_key(key: Any, purpose: str) -> Array:
+    """A whole number is taken as a seed."""
+    if isinstance(key, int | np.integer):
+        return jax.random.key(key)
+    if not (is_array(key) and (key.shape == () if is_key(key) else key.dtype == np.uint32)):
+        raise ValueError(f"To {purpose}, multistart needs a key, such as key=jax.random.key(0).")
+    return key

@@ -8,6 +8,7 @@ from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import io_callback
+from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.interpreters.ad import UndefinedPrimal, Zero, primitive_jvps, primitive_transposes
 from jax.interpreters.batching import fancy_primitive_batchers
@@ -17,7 +18,7 @@ from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
 # JAX 0.7 has it only as an experiment.
 enable_x64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 # Older releases have it in `jax.core`.
-_find_top_trace: Any = (vars(jax.core) | vars(jax.extend.core))["find_top_trace"]
+_find_top_trace: Any = (vars(jax.core) | vars(core))["find_top_trace"]
 
 
 def is_transformed() -> bool:

@@ -32,7 +32,7 @@ from jqn.constrained.parts import (
 from jqn.results.history import record
 from jqn.results.status import Status
 from jqn.solver import decision
-from jqn.solver.box import projected_gradient
+from jqn.solver.box import longest_step, projected_gradient, within_step
 from jqn.solver.constants import DIVERGENCE, PATIENCE
 from jqn.solver.progress import first_progress
 
@@ -88,6 +88,7 @@ def next_point(solver: SQPSolver, state: SQPDescent) -> Array:
     if solver.box is not None:
         lands = step.active[-x.size :] & (length == 1) & ~state.reset
         trial = solver.box.project(jnp.where(lands, step.targets[-x.size :], trial))
+    trial = within_step(solver.max_step, x, trial)
     return jnp.where(state.descending & (length > 0), trial, x)
 
 
@@ -204,6 +205,9 @@ def _accept(
     progress = jnp.where(
         step.elastic | (state.phase == PROJECTING), new.violation < 0.9 * state.best.violation, fell
     )
+    length = first_length(step, extent)
+    if solver.max_step is not None:
+        length = jnp.fmin(length, longest_step(solver.max_step, new.x, step.direction))
     after = state._replace(
         point=new,
         phase_point=here,
@@ -215,7 +219,7 @@ def _accept(
         unscaled=resets,
         reset=FALSE,
         step=step,
-        length=first_length(step, extent),
+        length=length,
         correction=jnp.zeros_like(new.x),
         forced=FALSE,
         penalties=penalties,

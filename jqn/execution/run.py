@@ -17,7 +17,8 @@ from jqn.execution.stages import Stages, trace_stages
 from jqn.execution.watching import batch_bar, ticket_for
 from jqn.inputs.static import StaticPart, partition, shape_of
 from jqn.native.runs import Grid, Target
-from jqn.objective.problem import Batched, Problem, as_user_pytrees, in_leaves
+from jqn.objective.problem import Batched, Problem
+from jqn.objective.unflatten import as_user_pytrees, in_leaves
 from jqn.results.result import Result
 
 # Where XLA takes a batch outside `jit`, each thread gets this many chunks, so that all end together
@@ -50,7 +51,7 @@ def solve(
     else:
         result = remember(static, arrays, call[1:], lambda: jax.jit(call.traced))(arrays, signals)
     result, runaway = result if isinstance(result, tuple) else (result, None)
-    return as_user_pytrees(problem.objective.layout, result).with_runaway(runaway)
+    return as_user_pytrees(problem.objective.layout, result, runaway)
 
 
 class _Call(NamedTuple):
@@ -108,7 +109,7 @@ class _Call(NamedTuple):
         def for_each(work: Any, *rest: Any) -> Result:
             def one(arrays: list[Array], *rest: Any) -> Result:
                 problem = self.static.fill(arrays)
-                return in_leaves(problem.objective, work(problem, *rest))
+                return in_leaves(problem, work(problem, *rest))
 
             axes = [0 if batched else None for batched in self.batched], *[0] * len(rest)
             return (one if count is None else jax.vmap(one, axes))(arrays, *rest)

@@ -12,7 +12,8 @@ from jqn.common.programs import Program, trace
 from jqn.execution.watching import close_run_bar, watcher
 from jqn.inputs.static import StaticPart
 from jqn.objective.algorithms import algorithm_for
-from jqn.objective.problem import Problem, in_leaves
+from jqn.objective.problem import Problem
+from jqn.objective.unflatten import in_leaves
 from jqn.results.result import Result
 from jqn.solver.parts import Descent, Point
 from jqn.solver.review import Run
@@ -82,15 +83,14 @@ def trace_stages(
         return algorithm.start(algorithm.solver(problem), problem.flat_x0, point, problem.state)
 
     def advance(problem: Problem, state: Descent, new: Point) -> Descent:
-        options = problem.options
-        watch = watcher(options.callback, bar, problem.objective.layout, options.solver["maxiter"])
+        watch = watcher(problem, bar)
         return algorithm.advance(algorithm.solver(problem)._replace(watch=watch), state, new)
 
     def conclude(problem: Problem, run: Run) -> Result | tuple[Result, Array]:
         if bar:
             close_run_bar(run.descent)
         result = algorithm.conclude(algorithm.solver(problem), run)
-        return (in_leaves(problem.objective, result), run.runaway) if in_user_leaves else result
+        return (in_leaves(problem, result), run.runaway) if in_user_leaves else result
 
     def with_solver(work: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return lambda problem, *rest: work(algorithm.solver(problem), *rest)

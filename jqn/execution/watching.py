@@ -12,8 +12,8 @@ from jax import Array
 
 from jqn.common.numerics import in_any_lane
 from jqn.common.unstable import io_callback
-from jqn.inputs.unknowns import Layout
-from jqn.objective.function import conjugates
+from jqn.objective.problem import Problem
+from jqn.objective.unflatten import gradient_of, point_of
 from jqn.results import bars
 from jqn.results.history import Iterate
 from jqn.solver.parts import Descent
@@ -36,10 +36,9 @@ def ticket_for(callback: Callable[[Iterate], Any]) -> Iterator[np.int32]:
         del _CALLBACKS[ticket]
 
 
-def watcher(
-    callback: Any, bar: bool, layout: Layout, maxiter: Array
-) -> Callable[[Array, Descent], Array] | None:
-    """The solver's `watch` hook. `callback` is a function, a ticket or None."""
+def watcher(problem: Problem, bar: bool) -> Callable[[Array, Descent], Array] | None:
+    """The solver's `watch` hook. The problem's callback is a function, a ticket or None."""
+    callback, layout = problem.options.callback, problem.objective.layout
     if callback is None and not bar:
         return None
     function, ticket = (callback, None) if callable(callback) else (None, callback)
@@ -68,10 +67,10 @@ def watcher(
         if bar:
             # Ever more rarely, so that drawing never dominates a long run.
             due = accepted & (state.nit % (1 + state.nit // 100) == 0)
-            _on_host(due, bars.draw_run, state.nit, maxiter, point.value)
+            _on_host(due, bars.draw_run, state.nit, problem.options.solver["maxiter"], point.value)
         if callback is None:
             return jnp.array(False)
-        x, jac = layout.split(point.x), conjugates(layout.split(point.grad))
+        x, jac = point_of(problem, point.x), gradient_of(problem, point.grad)
         report = Iterate(x, point.value, jac, state.nit, state.nfev, point.aux)
         return io_callback(ask, jax.ShapeDtypeStruct((), bool), ticket, accepted, report)
 
@@ -93,6 +92,11 @@ def batch_bar(count: int, total: int, draws_bar: Any) -> Report:
         )
 
     return report
+
+
+def draw_hops(done: Array, total: Array, lowest: Array, is_last: Array) -> None:
+    due = is_last | (done % (1 + total // 100) == 0)
+    _on_host(due, bars.draw_hops, done, total, lowest, is_last)
 
 
 def _on_host(due: Array, action: Callable[..., None], *values: Array) -> None:

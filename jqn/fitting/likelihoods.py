@@ -24,6 +24,7 @@ from jqn.inputs.unknowns import is_typed_out, read_unknowns
 from jqn.objective.function import Objective
 from jqn.objective.problem import read_problem
 from jqn.objective.traces import Wrapped
+from jqn.restarts.fits import from_best_start, with_earlier_evaluations
 from jqn.results.estimates import LikelihoodFit, Shapes, by_name
 from jqn.solver.box import Box
 
@@ -47,6 +48,7 @@ def fit_likelihood(
     level: float | None,
     options: dict[str, Any],
     spread: Spread,
+    restarts: int,
 ) -> LikelihoodFit:
     """`data` is `args` and `args_axes`, and `limits` is `bounds` and `fixed`."""
     if not isinstance(p0, Mapping) or not p0:
@@ -63,8 +65,8 @@ def fit_likelihood(
     layout, x0 = read_unknowns(start, "p0", count is not None)
     wrapped = Wrapped(_OfVector(names, shapes), fun)
     problem, rows = read_problem(wrapped, layout, x0, data[0], options, data[1])
-    problem = problem._replace(box=box)
-    result = solve(problem, rows, spread)
+    problem, spent = from_best_start(problem._replace(box=box), rows, spread, restarts)
+    result = with_earlier_evaluations(solve(problem, rows, spread), spent)
 
     cov, stderr, fixed, on_bound = call_compiled(
         _error_bars, problem.objective, rows.params, spread, problem.params, result.x, box

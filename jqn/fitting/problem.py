@@ -39,6 +39,7 @@ from jqn.methods import LevenbergMarquardt
 from jqn.objective.problem import read_objective, read_problem
 from jqn.objective.squares import SumOfSquares
 from jqn.objective.traces import Wrapped
+from jqn.restarts.fits import from_best_start, with_earlier_evaluations
 from jqn.results.fit import Fit
 from jqn.solver.box import Box
 
@@ -128,6 +129,7 @@ def fit_curve(
     spread: Spread,
     level: float | None,
     shared: tuple[int, ...],
+    restarts: int,
 ) -> Fit:
     """`options` has a value for each option of `minimize`. `level` is that of the intervals, and
     `shared` has the places of the parameters that all data sets have in common."""
@@ -173,6 +175,7 @@ def fit_curve(
     is_lm = type(problem.options.solver["method"]) is LevenbergMarquardt
     from_solver = is_lm and not transformed and not _may_fix(bounds)
     error_model = ErrorModel(objective, likelihood.loss, counts or bool(likelihood.absolute_sigma))
+    problem, spent = from_best_start(problem, rows, spread, restarts)
     if shared:
         result, failed = solve_shared(problem, rows, spread, shared, options)
         held = jnp.broadcast_to(bounds is not None and bounds.lower == bounds.upper, result.x.shape)
@@ -185,7 +188,7 @@ def fit_curve(
         )
     else:
         estimator = Estimator(error_model, batched, from_solver, spread)
-        result = solve(problem, rows, spread)
+        result = with_earlier_evaluations(solve(problem, rows, spread), spent)
         cov, statistics = assess(estimator, params, curve.data, bounds, likelihood.f_scale, result)
     profiles = None
     if level is not None:

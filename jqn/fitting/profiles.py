@@ -76,12 +76,9 @@ def profile(
     threshold, quantile = _threshold(level, result.fun, dof, problem.objective.residual_count)
     total = 2 * result.x.size if problem.options.progress else None
     solver = dict.fromkeys(("gtol", "xtol", "ftol", "hess_inv0"))
-    problem = problem.with_solver(**solver, verify=True, history=0, keep_state=False)
-    options = problem.options._replace(callback=None, progress=False, unroll=0)
+    problem = problem.unwatched.with_solver(**solver, verify=True)
     far: Any = np.full(result.x.shape[-1], np.inf, result.x.dtype)
-    problem = problem._replace(
-        x0=[], state=None, options=options, box=problem.box or Box(-far, far)
-    )
+    problem = problem._replace(x0=[], box=problem.box or Box(-far, far))
     threshold = jnp.where(result.success, threshold, jnp.nan).astype(result.x.dtype)
     minimum = _Minimum(result.x, result.fun, result.jac, cov, quantile * stderr, threshold)
     found = call_watched(_profile, problem, rows, spread, minimum, total=total, unit="ends")

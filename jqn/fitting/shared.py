@@ -66,10 +66,8 @@ def solve_shared(
     box = Box(
         *(jnp.broadcast_to(side, x0.shape).astype(x0.dtype) for side in problem.box or (-far, far))
     )
-    plain = problem.options._replace(callback=None, progress=False)
-    inner = problem._replace(x0=[x0], box=box, options=plain, state=None).with_solver(
-        gtol=None, xtol=None, ftol=None, verify=True, history=0, keep_state=False
-    )
+    inner = problem.unwatched._replace(x0=[x0], box=box)
+    inner = inner.with_solver(gtol=None, xtol=None, ftol=None, verify=True)
     inner, rows = (
         inner._replace(params=_without_derivative(inner.params)),
         rows._replace(box=True, state=False),
@@ -88,6 +86,8 @@ def solve_shared(
         return found + jnp.sum((values - held)[None, :, None] * columns, axis=1), row_fits
 
     settings = options | {"has_aux": True, "method": "lm", "autodiff": "reverse"}
+    if (max_step := problem.options.solver["max_step"]) is not None:
+        settings["max_step"] = max_step[common]
     outer, lone = read_problem(SumOfSquares(residuals), *read_unknowns(start, "p0"), (), settings)
     result = solve(outer.with_solver(relative=True)._replace(box=limits), lone)
     row_fits: _Rows = result.aux

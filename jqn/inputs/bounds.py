@@ -78,6 +78,7 @@ def refuse_two_readings(bounds: Any, for_sides: str, for_pairs: str, as_pairs: b
 def read_box(bounds: Any, layout: Layout) -> Box | None:
     if bounds is None:
         return None
+    unknowns, layout = layout, layout.whole
     (lower, upper), flat = as_bounds(bounds)
     if flat and lower.size == 1:  # As in SciPy, one pair serves all unknowns.
         (lower, upper), flat = (lower[0], upper[0]), False
@@ -94,15 +95,29 @@ def read_box(bounds: Any, layout: Layout) -> Box | None:
                 "bounds limit a complex unknown, but complex numbers have no order. Give None "
                 "for that leaf, or pass its parts, or its modulus and phase, as real unknowns."
             )
-    return Box(*(_flatten(side, layout) for side in sides))
+    return Box(*(_flatten(side, unknowns) for side in sides))
+
+
+def read_like_x0(name: str, tree: Any, layout: Layout, default: float) -> list[Any]:
+    """An array for each of the user's leaves, from the form of one side of `Bounds`."""
+    try:
+        return _read_tree(tree, layout.whole, default)
+    except (TypeError, ValueError) as error:
+        raise type(error)(re.sub("(Each side of )?bounds", name, str(error))) from None
+
+
+def read_positive(name: str, tree: Any, layout: Layout, default: float) -> Any:
+    """From that form, a positive number for each flattened unknown. None means the `default`."""
+    leaves = read_like_x0(name, tree, layout, default)
+    for leaf in layout.free_parts(leaves):
+        if not is_traced(leaf) and not np.all((leaf > 0) & (leaf < np.inf) | (leaf == default)):
+            raise ValueError(f"{name} is out of range. Use positive, finite numbers.")
+    return _flatten(leaves, layout)
 
 
 def read_weights(l1: Any, layout: Layout) -> Any:
-    """The weight of each flattened unknown, from the form of one side of `Bounds`."""
-    try:
-        weights = _read_tree(l1, layout, 0.0)
-    except (TypeError, ValueError) as error:
-        raise type(error)(re.sub("(Each side of )?bounds", "l1", str(error))) from None
+    """The weight of each flattened unknown."""
+    weights = read_like_x0("l1", l1, layout, 0.0)
     for weight, is_complex in zip(weights, layout.is_complex, strict=True):
         if not is_traced(weight) and not np.all((weight >= 0) & (weight < np.inf)):
             raise ValueError("l1 is out of range. Use finite weights of 0 or more.")
@@ -114,6 +129,7 @@ def read_weights(l1: Any, layout: Layout) -> Any:
 def _flatten(limits: list[Any], layout: Layout) -> Any:
     """One side over the flat vector. What is on the host stays there, and compiles nothing."""
     xp: Any = jnp if is_traced(*limits) else np
+    limits = layout.free_parts(limits)
     parts = [xp.tile(v.ravel(), 1 + c) for v, c in zip(limits, layout.is_complex, strict=True)]
     with np.errstate(over="ignore"):
         flat = xp.concatenate([part.astype(layout.dtype) for part in parts])

@@ -1,5 +1,6 @@
 """The options of `minimize`, checked and in the form that the solver takes."""
 
+import contextlib
 import functools
 import types
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from jqn.common.settings import is_traced, look_up, require, require_count
+from jqn.inputs.bounds import read_positive
+from jqn.inputs.static import is_array
 from jqn.inputs.unknowns import Layout
 from jqn.methods import METHODS, Method
 from jqn.searches import SEARCHES, LineSearch
@@ -36,6 +39,8 @@ class Options(NamedTuple):
     callback: Any  # the user's function, or a ticket for it
     progress: bool
     unroll: int  # the passes to provide for; 0 for implicit derivatives
+    held: Array | None = None  # the flattened `fixed`, if that is traced
+    precondition: Any = None  # `hess_inv0` over the flattened unknowns, if that is a function
 
     @property
     def has_tolerance(self) -> bool:
@@ -92,6 +97,9 @@ def read_options(layout: Layout, options: dict[str, Any]) -> Options:
         "maxiter": maxiter,
         "maxfev": np.int32(unroll) if unroll else maxfev,
         "hess_inv0": None if given.hess_inv0 is None else _first_matrix(given.hess_inv0, layout),
+        "max_step": None
+        if given.max_step is None
+        else read_positive("max_step", given.max_step, layout, np.inf),
         "history": require_count("history", given.history, 0, "the number of iterates to keep"),
     }
     # A method that takes the Jacobian has a pass for each unknown anyway.
@@ -137,13 +145,22 @@ def _unroll_budget(maxiter: Any, maxfev: Any) -> int:
 
 def _first_matrix(hess_inv0: Any, layout: Layout) -> Array:
     n = layout.size
-    forms = f"a scalar, a diagonal of shape ({n},) or a matrix of shape ({n}, {n})"
-    try:
-        matrix = jnp.asarray(hess_inv0)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"hess_inv0 must be {forms}, over the flattened unknowns.") from error
+    if layout.takes_as_function(hess_inv0):
+        return np.ones((), layout.dtype)  # type: ignore[return-value]
+    is_flat = is_array(hess_inv0) or np.isscalar(hess_inv0) or hasattr(hess_inv0, "__array__")
+    matrix: Any = None
+    if is_flat or jax.tree.structure(hess_inv0) != layout.treedef:
+        with contextlib.suppress(TypeError, ValueError):
+            matrix = jnp.asarray(hess_inv0)
+    if matrix is None or (
+        matrix.shape not in ((), (n,), (n, n)) and (matrix.shape,) == layout.whole.shapes
+    ):
+        return read_positive("hess_inv0", hess_inv0, layout, 1.0)
     if matrix.shape not in ((), (n,), (n, n)):
-        raise ValueError(f"hess_inv0 has shape {matrix.shape}, but must be {forms}.")
+        raise ValueError(
+            f"hess_inv0 has shape {matrix.shape}, but must be a scalar, a diagonal of shape ({n},) "
+            f"or like x0, or a matrix of shape ({n}, {n})."
+        )
     if matrix.ndim < 2 and not is_traced(*jax.tree.leaves(hess_inv0)):
         require("hess_inv0", hess_inv0, lambda h: (h > 0) & (h < np.inf), "Use positive entries.")
     return matrix.astype(layout.dtype)

@@ -22,7 +22,7 @@ def read_state(
             f"state must be result.state, from a run with keep_state=True, not a "
             f"{type(state).__name__}."
         )
-    if options.solver["hess_inv0"] is not None:
+    if options.solver["hess_inv0"] is not None and options.precondition is None:
         raise ValueError("state and hess_inv0 both say how to begin. Pass only one of them.")
     # On the host, so that no operation joins an enclosing trace.
     if not is_traced(state.version) and np.any(np.asarray(state.version) != STATE_VERSION):

@@ -40,6 +40,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
     others: tuple[Any, ...]  # for each leaf of `treedef`: None if it is an array, else the leaf
+    frozen: Any = None  # a `Frozen`, if the leaves leave out fixed entries of the user's
 
     @property
     def is_complex(self) -> list[bool]:
@@ -86,6 +87,19 @@ class Layout:
             for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True)
         ]
 
+    @property
+    def whole(self) -> "Layout":
+        """With the fixed entries."""
+        return self if self.frozen is None else self.frozen.whole
+
+    def free_parts(self, leaves: list[Any]) -> list[Any]:
+        """The user's leaves without their fixed entries."""
+        return leaves if self.frozen is None else self.frozen.free_parts(leaves)
+
+    def merged(self, parts: list[Any], base: list[Any] | None = None) -> list[Any]:
+        """The inverse of that. The fixed entries are those of `base`, or 0."""
+        return parts if self.frozen is None else self.frozen.merged(parts, base)
+
     def build(self, arrays: list[Any]) -> PyTree:
         """The user's pytree around one array for each leaf."""
         rest = iter(arrays)
@@ -105,6 +119,12 @@ class Layout:
                 f"{name} has leaves of shapes {shapes}, but must match the unknowns: {self.shapes}."
             )
         return arrays
+
+    def takes_as_function(self, option: Any) -> bool:
+        """For an option that may also be a tree like x, which is callable if x is a network."""
+        if not callable(option):
+            return False
+        return self.treedef.num_nodes == 1 or jax.tree.structure(option) != self.treedef
 
     def rounded(self, flat: Array) -> Array:
         """`flat` with only the digits that its leaves can hold."""

@@ -25,6 +25,7 @@ class Site:
         residuals: the vector r of a `SumOfSquares`, if the method `needs_jacobian`.
         jacobian: of those residuals, m×n, with columns of 0 in the active set.
         column_norms: the Euclidean length of each of those columns.
+        precondition: the function that the user gave as `hess_inv0`, over flat vectors; or None.
 
     Examples:
         >>> class Jacobi(jqn.Method):
@@ -42,6 +43,7 @@ class Site:
     residuals: Any = None
     jacobian: Any = None
     column_norms: Any = None
+    precondition: Any = None
 
 
 @dataclasses.dataclass(frozen=True)

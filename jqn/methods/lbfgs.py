@@ -16,7 +16,8 @@ from jqn.methods.base import Method, Site, Step
 
 
 class LimitedMemory(NamedTuple):
-    """The last steps, in a ring, and the diagonal `H₀ = scale·diag(diagonal)` beneath them."""
+    """The last steps, in a ring, and the diagonal `H₀ = scale·diag(diagonal)` beneath them.
+    A preconditioner takes the place of that diagonal."""
 
     s: Array
     y: Array
@@ -62,7 +63,11 @@ class LBFGS(Method):
 
     def direction(self, memory: LimitedMemory, site: Site) -> Array:
         coefficients = dot(memory.inverse, dot(memory.s, site.grad))
-        rest = memory.scale * memory.diagonal * (_combine(coefficients, memory.y) - site.grad)
+        rest = _combine(coefficients, memory.y) - site.grad
+        if site.precondition is None:
+            rest *= memory.scale * memory.diagonal
+        else:
+            rest = memory.scale * site.precondition(jnp.where(site.active, 0, rest))
         coefficients = dot(memory.sy * coefficients + dot(memory.y, rest), memory.inverse)
         return rest - _combine(coefficients, memory.s)
 
@@ -70,9 +75,14 @@ class LBFGS(Method):
         sy = dot(step.s, step.y)
         # Skip the pair unless sᵀy > ε·sᵀBs. Unlike |s|ᵀ|y|, sᵀBs is known already.
         curved = sy > epsilon(sy) * step.sBs
-        return when(curved, lambda: self._store(memory, step.s, step.y, sy), memory)
+        return when(curved, lambda: self._store(memory, step, sy), memory)
 
-    def _store(self, memory: LimitedMemory, s: Array, y: Array, sy: Array) -> LimitedMemory:
+    def _store(self, memory: LimitedMemory, step: Step, sy: Array) -> LimitedMemory:
+        s, y = step.s, step.y
+        if step.after is None or step.after.precondition is None:
+            scale = jnp.where(memory.given, memory.scale, divide(sy, dot(y, memory.diagonal * y)))
+        else:
+            scale = divide(sy, dot(y, step.after.precondition(y)))
         row = lax.rem(memory.stored, jnp.int32(self.memory))
         rows = lax.dynamic_update_index_in_dim(memory.s, s, row, 0)
         # Dropping the oldest step drops its row and column of R⁻¹; the newest adds a column.
@@ -85,7 +95,7 @@ class LBFGS(Method):
             sy=jnp.where(new, sy, memory.sy),
             inverse=jnp.where(new[None, :], column[:, None], kept),
             stored=memory.stored + 1,
-            scale=jnp.where(memory.given, memory.scale, divide(sy, dot(y, memory.diagonal * y))),
+            scale=scale,
         )
 
     def restart(self, memory: LimitedMemory, diagonal: Array) -> LimitedMemory:

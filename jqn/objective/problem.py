@@ -1,9 +1,9 @@
-"""One checked, flat problem from what the user typed, and the way back to their structure."""
+"""One checked, flat problem from what the user typed."""
 
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jqn.inputs.arguments import read_args, read_axes, readings, sources_of
 from jqn.inputs.bounds import read_box, read_weights
 from jqn.inputs.constraints import Constraint, read_constraints, refuse_what_sqp_lacks
 from jqn.inputs.digits import require_digits
+from jqn.inputs.frozen import holding, read_fixed
 from jqn.inputs.mistakes import depth_of_caller
 from jqn.inputs.options import Form, Options, read_options
 from jqn.inputs.state import read_state
@@ -25,10 +26,10 @@ from jqn.inputs.tables import CONSTANTS, UNKNOWNS, AmbiguousMethodError, refuse_
 from jqn.inputs.unknowns import Layout
 from jqn.methods import LevenbergMarquardt, Method
 from jqn.methods.base import MAX_DENSE_SIZE
-from jqn.objective.function import Objective, conjugates
+from jqn.objective.auxiliary import read_preconditioner
+from jqn.objective.function import Objective
 from jqn.objective.traces import traced_once
 from jqn.objective.tracing import trace_objective
-from jqn.results.result import Result
 from jqn.results.state import SolverState
 from jqn.solver.box import Box
 from jqn.solver.parts import Solver
@@ -52,7 +53,8 @@ class Problem(NamedTuple):
 
     @property
     def flat_x0(self) -> Array:
-        return self.objective.layout.join(self.x0)
+        layout = self.objective.layout
+        return layout.join(layout.free_parts(self.x0))
 
     @property
     def l1(self) -> Array | None:
@@ -63,11 +65,24 @@ class Problem(NamedTuple):
         return self._replace(options=self.options._replace(solver=self.options.solver | settings))
 
     @property
+    def unwatched(self) -> "Problem":
+        """For runs that only serve another: they show nothing, keep nothing, and start cold."""
+        options = self.options._replace(callback=None, progress=False, unroll=0)
+        return self._replace(options=options, state=None).with_solver(history=0, keep_state=False)
+
+    @property
+    def as_constant(self) -> "Problem":
+        """No derivative reaches its arrays."""
+        static, arrays = partition(self)
+        return static.fill(jax.lax.stop_gradient(arrays))
+
+    @property
     def solver(self) -> Solver:
         objective = self.objective
         settings = _cast(self.options.solver, objective.layout.dtype)
         oracle = objective.oracle(self.params, settings["method"].needs_jacobian)
         precision = Precision(objective.x_eps, objective.value_eps)
+        settings["precondition"] = self.options.precondition
         return Solver(oracle=oracle, precision=precision, box=self.box, l1=self.l1, **settings)
 
 
@@ -117,10 +132,17 @@ def read_problem(
     constraints = read_constraints(options["constraints"])
     if constraints:
         refuse_what_sqp_lacks(options)
-    checked = read_options(layout, options)
+    layout, held = read_fixed(options["fixed"], layout)
+    checked = read_options(layout, options)._replace(held=held)
+    if layout.takes_as_function(given := options["hess_inv0"]):
+        precondition = read_preconditioner(given, layout, checked.solver["method"])
+        checked = checked._replace(precondition=precondition)
     box = read_box(options["bounds"], layout)
+    if held is not None:
+        hold = functools.partial(holding, held, layout, box)
+        box = hold(x0) if count is None else jax.vmap(hold)(x0)
     objective, params, batched = read_objective(
-        fun, layout, args, checked.form, args_axes, count, constraints
+        fun, layout, args, checked.form, args_axes, count, constraints, x0 if layout.frozen else []
     )
     if options["l1"] is not None:
         if checked.solver["method"].needs_jacobian or checked.unroll:
@@ -136,7 +158,9 @@ def read_problem(
         options["state"], layout, checked, count, objective.constraint_count
     )
     problem = Problem(x0, params, state, box, objective, checked)
-    return problem, Batched(count is not None, batched, state_rows)
+    return problem, Batched(
+        count is not None, batched, state_rows, count is not None and held is not None
+    )
 
 
 def read_objective(
@@ -147,8 +171,9 @@ def read_objective(
     args_axes: Any = None,
     count: int | None = None,
     constraints: tuple[Constraint, ...] = (),
+    base: Sequence[Array] = (),
 ) -> BoundObjective:
-    """Trace `fun` on the first reading of `args` that it takes."""
+    """Trace `fun` on the first reading of `args` that it takes. `base` has the fixed entries."""
     errors, given = [], read_args(args)
     for reading in readings(given):
         try:
@@ -159,7 +184,8 @@ def read_objective(
                 else read_axes(args_axes, args, reading, count)
             )
             arrays = [_rows_first(array, axis) for array, axis in zip(arrays, axes, strict=True)]
-            batched = [axis is not None for axis in axes]
+            batched = [axis is not None for axis in axes] + [count is not None] * len(base)
+            arrays += base
             types = _types(arrays, batched, False)
             trace = functools.partial(
                 trace_objective, fun, layout, static, form=form, constraints=constraints
@@ -174,7 +200,8 @@ def read_objective(
             objective, closed_over, used, numbers = found
             if reading is not given:
                 sources = [UNKNOWNS] * len(layout.shapes) + [CONSTANTS] * len(closed_over)
-                sources += np.array(sources_of(given, reading), int)[used].tolist()
+                of_arrays = sources_of(given, reading) + [CONSTANTS] * len(base)
+                sources += [of_arrays[k] for k in used]
                 refuse_ambiguous_methods(objective.program.jaxpr, sources)
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             errors.append(error)
@@ -224,32 +251,6 @@ def _check_devices_agree(objective: Objective, x0: list[Array]) -> None:
             "over all devices, give them the same x0, and psum the value. For a problem on each, "
             "use no collective, and pass the data in args or give shard_map check_vma=False."
         )
-
-
-def in_leaves(objective: Objective, result: Result) -> Result:
-    """`result`, with an array for each leaf and each constraint in place of flat vectors."""
-    if objective.is_constrained:
-        shapes = objective.program.output.constraints.values
-        parts = jnp.split(result.multipliers, np.cumsum([v.size for v in shapes]))[:-1]
-        multipliers = [part.reshape(v.shape) for part, v in zip(parts, shapes, strict=True)]
-        result = dataclasses.replace(result, multipliers=multipliers)
-    result = _map_unknowns(objective.layout.split, result)
-    history = result.history and dataclasses.replace(
-        result.history, jac=conjugates(result.history.jac)
-    )
-    return dataclasses.replace(result, jac=conjugates(result.jac), history=history)
-
-
-def as_user_pytrees(layout: Layout, result: Result) -> Result:
-    """The user's pytrees around those arrays. They may hold what no compiled program can return."""
-    return _map_unknowns(layout.build, result)
-
-
-def _map_unknowns(change: Callable[[Any], PyTree], result: Result) -> Result:
-    history = result.history
-    if history is not None:
-        history = dataclasses.replace(history, x=change(history.x), jac=change(history.jac))
-    return dataclasses.replace(result, x=change(result.x), jac=change(result.jac), history=history)
 
 
 def _rows_first(array: Any, axis: int | None) -> Any:

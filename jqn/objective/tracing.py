@@ -45,7 +45,8 @@ def trace_objective(
     form: Form,
     constraints: tuple[Constraint, ...] = (),
 ) -> Trace:
-    """Trace `fun` on arguments of these `shapes`."""
+    """Trace `fun` on arguments of these `shapes`. If some entries are fixed, the leaves of `x0`
+    come last among those."""
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), but is a {type(fun).__name__}.")
     squares = isinstance(fun, SumOfSquares)
@@ -55,16 +56,18 @@ def trace_objective(
     inner = fun.residuals if isinstance(fun, SumOfSquares) else fun
 
     def call(leaves: list[Array], arrays: list[Array]) -> Output:
-        x, given = layout.build(leaves), args.fill(arrays)
+        x, given = layout.build(layout.merged(leaves, arrays[-len(leaves) :])), args.fill(arrays)
         found = explained(inner, x, *given)
         with jax.named_scope(CONSTRAINTS):
             sides = (
-                evaluate_constraints(constraints, x, given, layout.size) if constraints else None
+                evaluate_constraints(constraints, x, given, layout.whole.size)
+                if constraints
+                else None
             )
         grad = aux = None
         if form.value_and_grad:
             found, grad = read_pair(found, "value_and_grad", "(value, gradient)")
-            grad = layout.leaves_of(grad, "The gradient that fun returns")
+            grad = layout.free_parts(layout.whole.leaves_of(grad, "The gradient that fun returns"))
         if form.has_aux:
             found, aux = read_pair(found, "has_aux", "(value, aux)")
         value = plain_residuals(fun, found) if isinstance(fun, SumOfSquares) else read_scalar(found)

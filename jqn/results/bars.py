@@ -18,6 +18,10 @@ def draw_batch(done: Any, total: int, unit: str = "starts") -> None:
     _draw(done / total, f"{done}/{total} {unit}", done == total)
 
 
+def draw_hops(done: Any, total: Any, lowest: Any, is_last: Any) -> None:
+    _draw(done / max(total, 1), f"{done}/{total} hops, lowest f = {lowest:.8g}", is_last)
+
+
 def _draw(fraction: Any, text: str, last: Any) -> None:
     bar = ("#" * int(BAR_WIDTH * float(fraction))).ljust(BAR_WIDTH, ".")
     print(f"\r[{bar}] {text:<52}", end="\n" if last else "", file=sys.stderr, flush=True)

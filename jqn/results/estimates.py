@@ -234,7 +234,7 @@ class Estimates(Reported):
     def _causes(self) -> list[str]:
         """Why an error or an end of a successful fit is missing, or in doubt."""
         success = np.asarray(self.success)[..., None]
-        undercut = lost = np.False_
+        undercut = lost = np.zeros((), bool)
         if self._profiles is not None:
             lower, upper, undercut = map(np.asarray, self._profiles)
             lost = (np.isnan(lower) | np.isnan(upper)) & success & ~undercut[..., None]

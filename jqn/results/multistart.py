@@ -7,12 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jqn.common.numerics import PyTree
+from jqn.common.numerics import PyTree, epsilon
 from jqn.common.settings import is_traced
+from jqn.results.minima import group
 from jqn.results.reports import Report, Reported
 from jqn.results.result import Result
-from jqn.results.text import as_rows, format_unknowns, is_concrete
+from jqn.results.status import Status
+from jqn.results.text import format_unknowns, is_concrete
 
 
 @jax.tree_util.register_dataclass
@@ -20,12 +23,13 @@ from jqn.results.text import as_rows, format_unknowns, is_concrete
 class MultistartResult(Reported):
     """What `jqn.multistart` found, as a pytree. It prints as a table of the best minima.
 
-    `minima`, `counts`, `labels` and `message` have sizes that depend on the data, so read
-    them outside `jit`.
+    `minima`, `counts`, `labels`, `unseen` and `message` need arrays whose sizes depend on the
+    data, so read them outside `jit`.
 
     Attributes:
-        best: the lowest successful run. If all failed, the lowest of those: check `success`.
-        results: every run, in the order of `starts`.
+        best: the lowest run that succeeded, or whose f settled with no finite minimum. If there is
+            none, the lowest of all: check `success`.
+        results: every run, or each walker's lowest, in the order of `starts`.
         starts: the starts, given or drawn.
 
     Examples:
@@ -39,6 +43,23 @@ class MultistartResult(Reported):
     starts: PyTree
     merge_by: str = dataclasses.field(metadata={"static": True})
     merge_tol: float | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def lowest(self) -> Result:
+        """The lowest feasible run, whatever its status. A minimum on a kink shows only here."""
+        runs = self.results
+        counts = jnp.isfinite(runs.fun)
+        if runs.violation is not None:
+            allowed = jnp.max(runs.violation, where=runs.success, initial=epsilon(runs.fun) ** 0.5)
+            counts &= (runs.violation <= allowed) & (runs.status != int(Status.INFEASIBLE))
+        values = jnp.where(jnp.any(counts), jnp.where(counts, runs.fun, jnp.inf), merits(runs))
+        return take_runs(runs, jnp.argmin(values))
+
+    @property
+    def unseen(self) -> float:
+        """The chance that one more start finds a new minimum: the share of starts that were alone
+        in reaching theirs (Good, 1953)."""
+        return float(np.sum(self.counts == 1) / len(self.labels))
 
     @property
     def minima(self) -> Result:
@@ -61,7 +82,19 @@ class MultistartResult(Reported):
         converged, total = self.counts.sum(), len(self.labels)
         if converged == 0:
             return f"All {total} starts failed, so no minimum was found.\n{self.results.message}"
-        return f"{converged} of {total} starts converged, to {len(self.counts)} distinct minima."
+        lines = [f"{converged} of {total} starts converged, to {len(self.counts)} distinct minima."]
+        if self.unseen:
+            lines.append(
+                f"The chance that one more start finds a new one is about {self.unseen:.2g}."
+            )
+        lowest, least = self.lowest, float(self.results.fun[self._groups[0][0]])
+        # A run that was stopped just short of the best minimum may be lower by rounding.
+        if lowest.fun < least - 32 * epsilon(lowest.fun) * abs(least):
+            lines.append(
+                f"A run that ended as {Status(int(lowest.status)).name} reached the lower value "
+                f"{float(lowest.fun):.8g}. It is in .lowest."
+            )
+        return "\n".join(lines)
 
     def to_dataframe(self) -> Any:
         """A pandas table with a row for each of `minima`, and the `starts` that reached it."""
@@ -82,44 +115,19 @@ class MultistartResult(Reported):
     @functools.cached_property
     def _groups(self) -> tuple[np.ndarray, np.ndarray]:
         """The best run of each minimum, and the minimum of each run."""
-        from scipy.spatial import KDTree  # Here, since it is slow to import.
-
         if is_traced(self.results.fun) or self.results.fun.ndim != 1:
             raise TypeError("minima and counts vary in size: read them outside jit and vmap.")
-        values = np.asarray(self.results.fun, float)
-        runs = np.flatnonzero(np.asarray(self.results.success))
-        runs = runs[np.argsort(values[runs], kind="stable")]
-        leaders: list[int] = []
-        labels = np.full(len(values), -1)
-        if runs.size:
-            places = self._places(runs)
-            tree = KDTree(places, balanced_tree=False)
-            for k, run in enumerate(runs):
-                if labels[run] < 0:
-                    near = runs[tree.query_ball_point(places[k], 1.0, p=np.inf)]
-                    labels[near[labels[near] < 0]] = len(leaders)
-                    leaders.append(int(run))
-        return np.array(leaders, int), labels
+        return group(self.results, self.starts, self.merge_by, self.merge_tol)
 
-    def _places(self, runs: np.ndarray) -> np.ndarray:
-        """Where `runs` ended, in units within which two ends are one minimum."""
-        single = self.results.fun.dtype == jnp.float32
-        if self.merge_by == "fun":
-            places = np.asarray(self.results.fun, float)[runs, None]
-            unit = (1e-5 if single else 1e-8) * max(1, np.median(np.abs(places)))
-        else:
-            places, starts = (_as_reals(tree)[runs] for tree in (self.results.x, self.starts))
-            size, spread = np.maximum(np.median(np.abs(places), axis=0), 1), np.ptp(starts, axis=0)
-            # Narrow starts show a small scale, unless the runs went far beyond them.
-            spread = np.maximum(spread, np.max(np.abs(places - starts), axis=0))
-            unit = (5e-3 if single else 1e-3) * np.where(spread > 0, np.minimum(size, spread), size)
-        return places / (self.merge_tol or unit)
+
+def merits(runs: Result) -> Array:
+    """The values by which the best run is chosen, with ∞ for one that is not eligible. If no run
+    has settled, all that have a value are, and under constraints the violation decides."""
+    has_settled = runs.success | (runs.status == int(Status.NO_MINIMUM))
+    otherwise = runs.fun if runs.violation is None else runs.violation
+    otherwise = jnp.where(jnp.isfinite(runs.fun), otherwise, jnp.inf)
+    return jnp.where(jnp.any(has_settled), jnp.where(has_settled, runs.fun, jnp.inf), otherwise)
 
 
 def take_runs(results: PyTree, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows] if hasattr(leaf, "shape") else leaf, results)
-
-
-def _as_reals(tree: PyTree) -> np.ndarray:
-    rows = as_rows(tree)
-    return np.hstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows

@@ -90,7 +90,8 @@ class Result(Reported):
         """A pandas table with a row for each run: its unknowns, `fun`, counts and verdict."""
         if not is_concrete(self.status):
             raise TypeError("to_dataframe reads the numbers, so call it outside jit and vmap.")
-        shape, unknowns = self.status.shape, {}
+        shape = self.status.shape
+        unknowns: dict[str, Any] = {}
         for name, leaf in named_leaves(self.x).items():
             entries = entries_of(name, leaf.shape[len(shape) :])
             columns = np.moveaxis(np.asarray(leaf).reshape(*shape, len(entries)), -1, 0)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.numerics import divide
+from jqn.common.numerics import divide, epsilon
 
 
 class Box(NamedTuple):
@@ -58,6 +58,21 @@ class Box(NamedTuple):
 
     def _ahead(self, direction: Array) -> Array:
         return jnp.where(direction > 0, self.upper, self.lower)
+
+
+def longest_step(max_step: Array, x: Array, direction: Array) -> Array:
+    """The step along `direction` that moves some unknown by its `max_step`, less what rounding the
+    new x may add."""
+    room = jnp.maximum(max_step - 2 * epsilon(x) * (jnp.abs(x) + max_step), max_step / 2)
+    return jnp.min(jnp.where(max_step < jnp.inf, room, jnp.inf) / jnp.abs(direction))
+
+
+def within_step(max_step: Array | None, x: Array, trial: Array) -> Array:
+    """`trial`, drawn toward `x` if it lies too far off."""
+    if max_step is None:
+        return trial
+    step = longest_step(max_step, x, trial - x)
+    return jnp.where(step < 1, x + step * (trial - x), trial)
 
 
 def projected_gradient(box: Box | None, x: Array, grad: Array) -> Array:

@@ -7,6 +7,7 @@ whose pseudo-random start brings out any negative or zero curvature (Royer, O'Ne
 2020).
 """
 
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +38,7 @@ class Slopes(NamedTuple):
     # gradient that is left adds about this much to the curvature along it.
     spurious: Array
     unsized: Any = False  # the coordinates that began at 0, whose true curvature may be tiny
+    precondition: Any = None  # for conjugate gradients, in place of the measured diagonal
 
 
 class Krylov(NamedTuple):
@@ -46,6 +48,15 @@ class Krylov(NamedTuple):
     grad: Array  # as predicted after Newton's step
     solution: Array  # so far, for that right side
     image: Array  # the Hessian times it
+    # With a preconditioner M: gain·M·residual, and the gain that makes M as large as the diagonal.
+    preconditioned: Array | None = None
+    gain: Array | None = None
+
+    def seed(self, diagonal: Array) -> Array:
+        """The next direction, before it is made conjugate."""
+        return (
+            divide(self.residual, diagonal) if self.preconditioned is None else self.preconditioned
+        )
 
 
 class Curvature(NamedTuple):
@@ -71,15 +82,20 @@ class Curvature(NamedTuple):
         """Whether no direction is left that could hide a way down."""
         if self.krylov is None:
             return ~FALSE
-        square = dot(self.krylov.residual, divide(self.krylov.residual, self.diagonal))
+        square = dot(self.krylov.residual, self.krylov.seed(self.diagonal))
         return (self.measured >= SCALING_PRODUCTS) & (square <= LANCZOS_RESIDUAL**2)
 
 
-def blank_curvature(grad: Array, complete: bool) -> Curvature:
+def blank_curvature(slopes: Slopes, complete: bool) -> Curvature:
+    grad = slopes.grad
     n, zeros = grad.size, jnp.zeros_like(grad)
     count = n if complete else 1
     rows, sy = jnp.zeros((count, n), grad.dtype), jnp.full(count, jnp.inf, grad.dtype)
-    krylov = None if complete else Krylov(zeros, grad, zeros, zeros)
+    krylov = (
+        None
+        if complete
+        else Krylov(zeros, grad, zeros, zeros, *[zeros, zeros[0]] * bool(slopes.precondition))
+    )
     return Curvature(rows, rows, sy, zeros, zeros, FALSE, ZERO, krylov)
 
 
@@ -96,7 +112,7 @@ def next_direction(found: Curvature, slopes: Slopes) -> Array:
     if found.krylov is None:
         seed = (lax.iota(np.int32, slopes.grad.size) == _row(found, slopes)).astype(found.sy.dtype)
     else:
-        seed = divide(found.krylov.residual, found.diagonal)
+        seed = found.krylov.seed(found.diagonal)
         seed = jnp.where(found.measured < SCALING_PRODUCTS, signs(slopes, found.measured), seed)
     overlaps = jnp.where(found.sy > 0, dot(found.changes, seed), 0)
     return unit(seed - dot(overlaps, found.steps))
@@ -126,7 +142,14 @@ def add_direction(found: Curvature, slopes: Slopes, s: Array, y: Array) -> Curva
     if found.krylov is None:
         return _add_conjugate(found, slopes, s, y)
     scaling = found.measured < SCALING_PRODUCTS
-    return select(scaling, _add_scale(found, slopes, y), _add_conjugate(found, slopes, s, y))
+    found = select(scaling, _add_scale(found, slopes, y), _add_conjugate(found, slopes, s, y))
+    if slopes.precondition is None:
+        return found
+    krylov: Any = found.krylov
+    residual, seed = krylov.residual, slopes.precondition(krylov.residual)
+    gain = divide(dot(residual, divide(residual, found.diagonal)), dot(residual, seed))
+    gain = jnp.where(scaling, gain, krylov.gain)
+    return found._replace(krylov=krylov._replace(preconditioned=gain * seed, gain=gain))
 
 
 def _add_scale(found: Curvature, slopes: Slopes, y: Array) -> Curvature:
@@ -136,7 +159,8 @@ def _add_scale(found: Curvature, slopes: Slopes, y: Array) -> Curvature:
     noise = jnp.sqrt(diagonal) * signs(slopes, SCALING_PRODUCTS)
     grad = unit(jnp.where(diagonal > 0, slopes.grad, 0))
     squares = (dot(v, divide(v, diagonal)) for v in (noise, grad))
-    krylov = Krylov(noise + 2 * jnp.sqrt(divide(*squares)) * grad, slopes.grad, 0 * y, 0 * y)
+    krylov: Any = found.krylov
+    krylov = krylov._replace(residual=noise + 2 * jnp.sqrt(divide(*squares)) * grad)
     return found._replace(diagonal=diagonal, measured=found.measured + 1, krylov=krylov)
 
 
@@ -180,7 +204,7 @@ def _add_conjugate(found: Curvature, slopes: Slopes, s: Array, y: Array) -> Curv
     else:
         diagonal, along = found.diagonal, divide(dot(s, krylov.residual), sy)
         changes = -along * y, length * y, along * s, along * y
-        krylov = Krylov(*map(jnp.add, krylov, changes))
+        krylov = Krylov(*map(operator.add, krylov, changes), *krylov[len(changes) :])
     return Curvature(
         steps=with_row(S, row, scale * s),
         changes=with_row(Y, row, scale * y),

@@ -92,7 +92,9 @@ def after_step(solver: Solver, before: Descent, after: Descent, grad: Array) -> 
         stalled |= moved & is_time_to_check(after)
 
     finite = jnp.isfinite(new.value + dot(new.grad, before.line.direction) + after.radius)
-    whole = moved & ~before.line.is_last_trial & ~before.line.is_projected
+    whole = (
+        moved & ~before.line.is_last_trial & ~(before.line.is_projected | before.line.is_longest)
+    )
     tests = [
         (~finite, Status.NONFINITE_START),
         *((moved & holds, status) for holds, status in divergence(new, DIVERGENCE * after.radius)),

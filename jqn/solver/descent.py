@@ -41,7 +41,7 @@ def start(solver: Solver, x: Array, output: Point) -> Descent:
     zero = blank.value
     return Descent(
         point=blank._replace(x=x, value=progress.start_value),
-        line=lines.open_line(x, blank.x, zero, zero, solver.search, solver.at(blank).box),
+        line=lines.open_line(solver.at(blank), x, blank.x, zero, zero),
         memory=solver.method.init(x, solver.hess_inv0),
         reset=FALSE | (solver.hess_inv0 is None),
         last_low=x.dtype.type(np.inf),
@@ -69,6 +69,8 @@ def advance(solver: Solver, state: Descent, new: Point) -> Descent:
     accepted = solver.search.judge(line.search, trial)[0]
     if box is not None:
         accepted |= lines.ends_projected_search(line, trial)
+    if line.longest is not None:
+        accepted |= lines.ends_limited_search(line, trial)
     any_decrease = (line.is_last_trial | (nfev >= solver.maxfev)) & (trial.change < 0)
     accepted = (accepted & ~_is_short_trial(solver, state)) | any_decrease | (line.step == 0)
     accepted &= descending
@@ -177,4 +179,4 @@ def _next_line(solver: Solver, memory: Any, point: Point, last: Trial, continues
     # A method with no idea of scale begins with a step as large as the unknowns.
     size = max_norm(point.x)
     step = jnp.where(step > 0, step, divide(jnp.where(size > 0, size, 1), max_norm(direction)))
-    return lines.open_line(point.x, direction, slope, step, solver.search, solver.box)
+    return lines.open_line(solver, point.x, direction, slope, step)

@@ -1,5 +1,6 @@
 """What a method is given, and how its proposal is made to lead downhill within the box."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -27,13 +28,18 @@ def site_at(solver: Solver, point: Point, active: Array | None) -> Site:
             return full
         return jnp.where(active[:, None] | active[None, :], jnp.eye(x.size, dtype=x.dtype), full)
 
+    def precondition(v: Array) -> Array:
+        found = solver.precondition(v)  # type: ignore[misc]
+        return found if active is None else jnp.where(active, 0, found)
+
     if active is not None:
         grad = jnp.where(active, 0, grad)
         if columns is not None and lengths is not None:
             columns, lengths = jnp.where(active[:, None], 0, columns), jnp.where(active, 0, lengths)
     jacobian = None if columns is None else columns.T
     mask = jnp.zeros(x.shape, bool) if active is None else active
-    return Site(x, grad, hessian, point.value, mask, point.residuals, jacobian, lengths)
+    site = Site(x, grad, hessian, point.value, mask, point.residuals, jacobian, lengths)
+    return dataclasses.replace(site, precondition=solver.precondition and precondition)
 
 
 def descent_direction(solver: Solver, memory: Any, point: Point) -> tuple[Array, Array]:

@@ -44,6 +44,7 @@ class Subject(NamedTuple):
     whole_product: Callable[[Array, Array], Array] = lambda s, y: y
     normal_step: Any = 0  # onto the active constraints
     normal_decrease: Any = 0  # in the merit function, over that step
+    precondition: Callable[[Array], Array] | None = None  # the user's, like the inverse Hessian
 
 
 class Request(NamedTuple):
@@ -57,6 +58,7 @@ class Request(NamedTuple):
     stagnant: Array  # whether f has not visibly fallen since the last check
     escapes: Array  # earlier checks that led further out, each for next to no gain
     crawls: Array  # whether the descent has stopped only because it took so many steps
+    max_step: Array | None = None  # no evaluation lies further from the point
 
 
 class QuadraticModel(NamedTuple):

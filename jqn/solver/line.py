@@ -4,19 +4,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn.common.numerics import ZERO, divide, dot, epsilon, select
-from jqn.searches import LineSearch, Trial
-from jqn.solver.box import Box
+from jqn.searches import Trial
+from jqn.solver.box import Box, longest_step
 from jqn.solver.constants import MAX_TRIALS
-from jqn.solver.parts import Descent, Line, Point
+from jqn.solver.parts import Descent, Line, Point, Solver
 
 
-def open_line(
-    x: Array, direction: Array, slope: Array, step: Array, search: LineSearch, box: Box | None
-) -> Line:
+def open_line(solver: Solver, x: Array, direction: Array, slope: Array, step: Array) -> Line:
     """The line from `x` whose first trial is `step`."""
-    first = None if box is None else jnp.min(box.breakpoints(x, direction))
+    first = None if solver.box is None else jnp.min(solver.box.breakpoints(x, direction))
+    longest = None if solver.max_step is None else longest_step(solver.max_step, x, direction)
     zero = x.dtype.type(0)
-    return Line(direction, slope, first, step, ZERO, zero, zero, search.init(slope))
+    line = Line(direction, slope, first, step, ZERO, zero, zero, solver.search.init(slope), longest)
+    # A step of 0 stays so, even where the direction is NaN.
+    return line if longest is None else line._replace(step=jnp.fmin(step, longest))
 
 
 def trial_point(line: Line, x: Array, box: Box | None) -> Array:
@@ -30,7 +31,7 @@ def after_short_trial(line: Line, trial: Trial, fraction: float) -> Line:
     shrinkage = divide(trial.slope0 - trial.slope, trial.slope0)
     # The margin keeps rounding from spoiling a step that is Newton's already.
     return line._replace(
-        step=line.step / jnp.where(shrinkage > 1.01 * fraction, shrinkage, fraction)
+        step=line.limited(line.step / jnp.where(shrinkage > 1.01 * fraction, shrinkage, fraction))
     )
 
 
@@ -65,6 +66,11 @@ def ends_projected_search(line: Line, trial: Trial) -> Array:
     return line.is_projected & (trial.change < line.best_change) & ~steep
 
 
+def ends_limited_search(line: Line, trial: Trial) -> Array:
+    """A new low at the longest step will do, if f still falls there."""
+    return line.is_longest & (trial.change < line.best_change) & (trial.slope < 0)
+
+
 def after_rejection(line: Line, trial: Trial, step: Array, x: Array, out_of_budget: Array) -> Line:
     """The line with `step` as its next trial.
 
@@ -76,7 +82,7 @@ def after_rejection(line: Line, trial: Trial, step: Array, x: Array, out_of_budg
         (trial.step, trial.change),
         (line.best_step, line.best_change),
     )
-    found = best_step > 0
+    found, step = best_step > 0, line.limited(step)
     # The least change in the step that moves some unknown.
     least = jnp.min(
         jnp.where(line.direction == 0, jnp.inf, epsilon(x) * jnp.abs(x / line.direction))

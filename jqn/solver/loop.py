@@ -95,6 +95,7 @@ def _hand_over(solver: Solver, run: Run) -> Handover:
         Thresholds(noise, 2 * precision.eps * jnp.abs(point.grad), noise, 0, negligible),
         complete=point.x.size <= MOST_COMPLETE,
         held=FALSE if box is None else ~face.free & (box.lower < box.upper),
+        precondition=solver.precondition,
     )
     if columns is not None:
         subject = subject._replace(whole_product=functools.partial(_with_gauss_newton, columns))
@@ -134,7 +135,7 @@ def _after_check(
     # If Newton's step has led nowhere, restart the method where it stands: a step of 0.
     descends = progressed & (slope < 0)
     step = (descends | found.lower).astype(slope.dtype)
-    line = open_line(point.x, move, slope, step, solver.search, box)
+    line = open_line(solver, point.x, move, slope, step)
     return state._replace(
         # A lower point needs no search.
         line=line._replace(trials=jnp.where(found.lower, np.int32(MAX_TRIALS), line.trials)),

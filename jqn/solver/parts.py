@@ -69,11 +69,19 @@ class Line(NamedTuple):
     best_step: Array  # of the lowest trial; 0 while none is below x
     best_change: Array
     search: Any
+    longest: Array | None = None  # the step that `max_step` allows
 
     @property
     def is_projected(self) -> Any:
         """Whether a bound stops some unknown at the current step."""
         return np.False_ if self.breakpoint is None else self.step >= self.breakpoint
+
+    @property
+    def is_longest(self) -> Any:
+        return np.False_ if self.longest is None else self.step >= self.longest
+
+    def limited(self, step: Array) -> Array:
+        return step if self.longest is None else jnp.minimum(step, self.longest)
 
     @property
     def is_last_trial(self) -> Array:
@@ -111,6 +119,7 @@ class Solver(Limits):
     relative: bool = False  # whether the tolerances are free of units, as in MINPACK
     l1: Array | None = None  # the weight of each unknown
     hess_inv0: Array | None = None
+    precondition: Callable[[Array], Array] | None = None  # a pytree too
 
     def at(self, point: Point) -> "Solver":
         """With the box that holds for a step from `point`."""

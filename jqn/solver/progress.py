@@ -30,6 +30,7 @@ class Limits:
 
     precision: Precision
     box: Box | None = None
+    max_step: Array | None = None  # for each unknown
     maxiter: Any
     maxfev: Any
     gtol: Array | None = None

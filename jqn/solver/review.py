@@ -117,7 +117,7 @@ def _check(solver: Limits, run: Run, handover: Handover, feasibility: tuple[Any,
     request = Request(
         run.origin, state.start_value, state.extent, state.nfev, maxfev, stagnant, escapes, crawls
     )
-    check = verify(handover.subject, request)
+    check = verify(handover.subject, request._replace(max_step=solver.max_step))
     model = _compared(handover.subject, check.findings.model, last, stagnant)
     # Where rounding hides the fall in f, a shrinking Newton decrement still shows progress.
     shrinking = (VISIBLE * model.decrease < last.decrease) & ~is_immaterial(last, value)

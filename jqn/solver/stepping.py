@@ -110,7 +110,7 @@ def _resumed(solver: Solver, paused: Paused, here: Point) -> loop.Run:
     slope = dot(here.grad, paused.direction)
     resumed = fresh._replace(
         point=here,
-        line=open_line(here.x, paused.direction, slope, paused.step, solver.search, solver.box),
+        line=open_line(solver, here.x, paused.direction, slope, paused.step),
         start_value=progress.grad_mark,
         descent_start_value=progress.zero,
         last_low=progress.mark,

@@ -21,10 +21,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jqn.common.numerics import FALSE, ZERO, dot, max_norm, when, zeros_of
 from jqn.solver import aside, outlook
-from jqn.solver.box import Box
+from jqn.solver.box import Box, within_step
 from jqn.solver.conclusion import Measurements, conclusion
 from jqn.solver.constants import GROWTH, MANY_UNKNOWNS, SETTLED, TYPICAL_FRACTION, VISIBLE
 from jqn.solver.curvature import (
@@ -36,6 +37,7 @@ from jqn.solver.curvature import (
     next_direction,
     with_least_curved,
 )
+from jqn.solver.face import Face
 from jqn.solver.findings import Check, Request, Subject
 from jqn.solver.noise import Table, blank_table, with_value
 from jqn.solver.parts import Point
@@ -53,6 +55,8 @@ def verify(subject: Subject, request: Request) -> Check:
     spurious = max_norm(grad * typical_x(subject.point.x / subject.sizes, 1))
     unsized = (request.origin == 0) & (face.basis.ndim == 1)
     slopes = Slopes(grad, errors, limits.least_slope, limits.noise, face.free, spurious, unsized)
+    if subject.precondition is not None and not subject.complete:
+        slopes = slopes._replace(precondition=Partial(_in_face, subject.precondition, face))
     checker = _Checker(subject, request, slopes)
     exact = subject.cheap_to_compile and _has_second_derivative(subject)
 
@@ -88,7 +92,7 @@ class _Checker(NamedTuple):
 
     def start(self) -> Measurements:
         x = self.subject.point.x
-        curvature = blank_curvature(self.slopes.grad, self.subject.complete)
+        curvature = blank_curvature(self.slopes, self.subject.complete)
         seen = outlook.blank_outlook(x)
         terrain = zeros_of(jax.eval_shape(lambda: outlook.terrain(*self, curvature, seen)))
         table, trip = blank_table(jnp.zeros_like(x), ZERO), aside.no_trip(x)
@@ -107,6 +111,7 @@ class _Checker(NamedTuple):
         last = jnp.where(loop.phase == AT_ZERO, jnp.where(loop.outlook.vanishing, -x, 0), ray)
         moves = nudge, look, loop.table.move, face.move(loop.trip.relaxation.z), last
         moved = x + lax.select_n(jnp.minimum(loop.phase, AT_ZERO), *moves)
+        moved = within_step(self.request.max_step, x, moved)
         return moved if box is None else box.project(moved)
 
     def by_products(self, loop: Measurements) -> tuple[Measurements, Point, Array]:
@@ -236,6 +241,10 @@ class _Checker(NamedTuple):
         return Measurements(
             phase, found, loop.shortened, seen, look, table, terrain, trip, *loop[-3:]
         )
+
+
+def _in_face(precondition: Callable[[Array], Array], face: Face, slopes: Array) -> Array:
+    return face.coordinates(precondition(face.coordinates(slopes)))
 
 
 def _linearise(

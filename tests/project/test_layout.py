@@ -21,6 +21,7 @@ LAYERS = [
     "objective",
     "derivatives",
     "execution",
+    "restarts",
     "fitting",
     "calls",
 ]
