@@ -53,7 +53,7 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/mypy
 
 docs: $(VENV)/has-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict --clean
 
 pictures: $(VENV)/has-plot
 	$(BIN)/python docs/pictures.py

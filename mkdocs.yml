@@ -1,3 +1,4 @@
+# Zensical builds the site, and reads MkDocs's format.
 site_name: jqn
 site_description: Quasi-Newton optimizers in pure-functional JAX
 site_dir: build/site
@@ -15,6 +16,7 @@ nav:
       - fitting.md
       - inference.md
       - batches.md
+      - search.md
       - bounds.md
       - constraints.md
       - derivatives.md

@@ -1,4 +1,4 @@
-"""Run the tutorial, and save its pictures and the README's chart. Usage: make pictures"""
+"""Save the pictures of two pages, and the README's chart. Usage: make pictures"""
 
 import re
 from pathlib import Path
@@ -8,11 +8,12 @@ from matplotlib import pyplot
 FOLDER = Path(__file__).parent
 
 
-def draw_tutorial() -> None:
-    blocks = re.findall(r"```python\n(.*?)```", (FOLDER / "tutorial.md").read_text(), re.DOTALL)
+def draw_page(name: str) -> None:
+    blocks = re.findall(r"```python\n(.*?)```", (FOLDER / f"{name}.md").read_text(), re.DOTALL)
     exec("\n".join(blocks), {})
     for number in pyplot.get_fignums():
-        pyplot.figure(number).savefig(FOLDER / "images" / f"tutorial-{number}.png", dpi=80)
+        pyplot.figure(number).savefig(FOLDER / "images" / f"{name}-{number}.png", dpi=80)
+    pyplot.close("all")
 
 
 def draw_speed() -> None:
@@ -37,5 +38,6 @@ def draw_speed() -> None:
 
 
 if __name__ == "__main__":
-    draw_tutorial()
+    draw_page("tutorial")
+    draw_page("search")
     draw_speed()

@@ -38,7 +38,7 @@ from jqn.results.result import Result
 from jqn.results.status import Status
 from jqn.searches import Armijo, Exact, Goldstein, LineSearch, Trial, Wolfe
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 admit_old_names()
 

@@ -4,97 +4,109 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 from numpy.random import Generator
 
 from benchmarks.problems.applications import Application
 
 
-def volatility(rng: Generator, count: int = 512) -> Application:
-    """GARCH(1, 1), with weak priors."""
-
-    def loss(p: Array, returns: Array) -> Array:
-        floor, (_, shock, memory) = jnp.exp(p[0]), jax.nn.softmax(jnp.append(p[1:], 0)[::-1])
-
-        def step(variance: Array, value: Array) -> tuple[Array, Array]:
-            return floor + shock * value**2 + memory * variance, variance
-
-        variances = lax.scan(step, jnp.var(returns), returns)[1]
-        return jnp.sum(jnp.log(variances) + returns**2 / variances) / 2 + jnp.sum(p**2) / 8
-
-    returns, variance = rng.normal(size=(count, 150)), np.ones(count)
-    for t in range(150):
-        returns[:, t] *= np.sqrt(variance)
-        variance = 0.2 + 0.2 * returns[:, t] ** 2 + 0.6 * variance
-    return Application("GARCH", loss, np.zeros((count, 3)), returns)
-
-
-def overdispersed_counts(rng: Generator, count: int = 512) -> Application:
-    def loss(p: Array, data: tuple[Array, Array]) -> Array:
-        (features, counts), shape = data, jnp.exp(p[-1])
-        log_odds = features @ p[:-1] - p[-1]
-        terms = gammaln(counts + shape) - gammaln(shape) + counts * log_odds
-        return jnp.sum((counts + shape) * jax.nn.softplus(log_odds) - terms)
-
-    features = np.dstack([np.ones((count, 120)), rng.normal(size=(count, 120, 4))])
-    counts = rng.poisson(rng.gamma(2, np.exp(features @ [1.5, 0.4, -0.3, 0.2, 0]) / 2))
-    return Application("Negative binomial", loss, np.zeros((count, 6)), (features, 1.0 * counts))
-
-
-def location_by_ranges(rng: Generator, count: int = 2000) -> Application:
-    """A position and a clock's offset, from the ranges to twelve beacons."""
+def survival(rng: Generator, count: int = 512) -> Application:
+    """Cox's partial likelihood. The patients are sorted, with the longest time first."""
 
     def loss(p: Array, data: tuple[Array, Array]) -> Array:
-        gaps = jnp.linalg.norm(data[0] - p[:3], axis=1) + p[3] - data[1]
-        return jnp.sum(jnp.sqrt(1 + (gaps / 0.1) ** 2))
+        scores = data[0] @ p
+        return jnp.sum(data[1] * (jnp.log(jnp.cumsum(jnp.exp(scores))) - scores))
 
-    beacons, places = 10 * rng.normal(size=(count, 12, 3)), 2 * rng.normal(size=(count, 1, 3))
-    ranges = np.linalg.norm(beacons - places, axis=2) + 1 + 0.05 * rng.standard_t(3, (count, 12))
-    return Application("Beacons", loss, np.zeros((count, 4)), (beacons, ranges))
-
-
-def choices(rng: Generator, count: int = 256) -> Application:
-    """A multinomial logit of four classes and six features."""
-
-    def loss(p: Array, data: tuple[Array, Array]) -> Array:
-        scores = jax.nn.log_softmax(data[0] @ p.reshape(6, 4))
-        return jnp.sum(p**2) / 2 - jnp.sum(data[1] * scores)
-
-    features = rng.normal(size=(count, 100, 6))
-    utilities = features @ rng.normal(size=(count, 6, 4)) + rng.gumbel(size=(count, 100, 4))
-    chosen = np.eye(4)[utilities.argmax(axis=2)]
-    return Application("Multinomial logit", loss, np.zeros((count, 24)), (features, chosen))
+    features = rng.normal(size=(count, 100, 5))
+    times = rng.exponential(np.exp(-features @ [0.8, -0.5, 0.3, 0, 0.2]))
+    features = np.take_along_axis(features, np.argsort(-times)[..., None], axis=1)
+    events = 1.0 * (rng.random((count, 100)) < 0.7)
+    return Application("Survival", loss, np.zeros((count, 5)), (features, events))
 
 
-def robot_arm(rng: Generator, count: int = 2000) -> Application:
-    """The seven angles that bring a planar arm to a target with the least bending."""
+def yield_curve(rng: Generator, count: int = 2000) -> Application:
+    """Nelson and Siegel's curve through twenty yields, with a weak prior on its time."""
+    years = np.geomspace(0.25, 30, 20)
 
-    def loss(angles: Array, target: Array) -> Array:
-        headings = jnp.cumsum(angles)
-        hand = jnp.stack([jnp.cos(headings).sum(), jnp.sin(headings).sum()])
-        return 10 * jnp.sum((hand - target) ** 2) + jnp.sum(angles**2)
+    def curve(p: Array) -> Array:
+        u = years.astype(p.dtype) * jnp.exp(-p[3])
+        slope = -jnp.expm1(-u) / u
+        return p[0] + p[1] * slope + p[2] * (slope - jnp.exp(-u))
 
-    return Application("Robot arm", loss, np.full((count, 7), 0.1), rng.uniform(2, 4, (count, 2)))
+    def loss(p: Array, yields: Array) -> Array:
+        return 200 * jnp.sum((curve(p) - yields) ** 2) + 2 * (p[3] - 0.7) ** 2
+
+    truth = rng.uniform([3, -3, 1, 0.3], [5, -1, 4, 1.1], (count, 4))
+    data = np.asarray(jax.vmap(curve)(jnp.array(truth))) + 0.05 * rng.normal(size=(count, 20))
+    return Application("Yield curve", loss, np.tile([4, -2, 2, 0.7], (count, 1)), data)
 
 
-def drug_levels(rng: Generator, count: int = 1000) -> Application:
-    """Absorption and two compartments, with errors in proportion to the level and weak priors."""
-    hours, usual = np.geomspace(0.25, 48, 40), np.log([2, 5, 0.5, 2, 0.05])
+def impedance(rng: Generator, count: int = 1000) -> Application:
+    """A resistor in series with two parallel pairs of a resistor and a capacitor."""
+    frequencies, usual = np.geomspace(1e-2, 1e3, 30), np.log([1, 3, 0.01, 5, 3])
 
-    def log_level(p: Array) -> Array:
-        uptake, fast, fast_rate, slow, slow_rate = jnp.exp(p)
-        t = hours.astype(p.dtype)
-        remaining = fast * jnp.exp(-fast_rate * t) + slow * jnp.exp(-slow_rate * t)
-        return jnp.log(-jnp.expm1(-uptake * t) * remaining)
+    def spectrum(p: Array) -> Array:
+        series, first, first_time, second, second_time = jnp.exp(p)
+        w = frequencies.astype(p.dtype)
+        return series + first / (1 + 1j * w * first_time) + second / (1 + 1j * w * second_time)
 
     def loss(p: Array, measured: Array) -> Array:
-        return 50 * jnp.sum((log_level(p) - measured) ** 2) + jnp.sum(
-            (p - usual.astype(p.dtype)) ** 2
-        )
+        gaps = spectrum(p) - measured
+        return 50 * jnp.sum(gaps.real**2 + gaps.imag**2)
 
-    levels = np.asarray(jax.vmap(log_level)(jnp.array(usual + 0.3 * rng.normal(size=(count, 5)))))
-    data = levels + 0.1 * rng.normal(size=levels.shape)
-    return Application("Drug levels", loss, np.tile(usual, (count, 1)), data)
+    data = np.asarray(jax.vmap(spectrum)(jnp.array(usual + 0.4 * rng.normal(size=(count, 5)))))
+    data = data + 0.1 * (rng.normal(size=data.shape) + 1j * rng.normal(size=data.shape))
+    return Application("Impedance", loss, np.tile(usual, (count, 1)), data)
 
 
-MAKERS = (volatility, overdispersed_counts, location_by_ranges, choices, robot_arm, drug_levels)
+def ratings(rng: Generator, count: int = 512) -> Application:
+    """Bradley and Terry's strengths of sixteen teams, from a season of matches."""
+
+    def loss(p: Array, data: tuple[Array, Array]) -> Array:
+        return jnp.sum(jax.nn.softplus(p[data[1]] - p[data[0]])) + jnp.sum(p**2) / 2
+
+    first = rng.integers(0, 16, (count, 120))
+    second, strengths = (
+        (first + rng.integers(1, 16, first.shape)) % 16,
+        rng.normal(size=(count, 16)),
+    )
+    lead = np.take_along_axis(strengths, first, 1) - np.take_along_axis(strengths, second, 1)
+    wins = lead + rng.logistic(size=lead.shape) > 0
+    matches = np.where(wins, first, second), np.where(wins, second, first)
+    return Application("Ratings", loss, np.zeros((count, 16)), matches)
+
+
+def smoothing(rng: Generator, count: int = 1000) -> Application:
+    """Holt's exponential smoothing with a damped trend, and weak priors."""
+
+    def loss(p: Array, series: Array) -> Array:
+        gain, trend_gain, damping = jax.nn.sigmoid(p)
+
+        def step(state: tuple[Array, Array], value: Array) -> tuple[tuple[Array, Array], Array]:
+            forecast = state[0] + damping * state[1]
+            error = value - forecast
+            return (forecast + gain * error, damping * state[1] + gain * trend_gain * error), error
+
+        errors = lax.scan(step, (series[0], 0 * series[0]), series)[1]
+        return len(series) / 2 * jnp.log(jnp.mean(errors**2)) + jnp.sum(p**2) / 8
+
+    trends = 0.1 * np.cumsum(rng.normal(size=(count, 100)), axis=1)
+    series = np.cumsum(trends + 0.3 * rng.normal(size=trends.shape), axis=1)
+    return Application(
+        "Smoothing", loss, np.zeros((count, 3)), series + rng.normal(size=series.shape)
+    )
+
+
+def mixture(rng: Generator, count: int = 256) -> Application:
+    """The weights, means and widths of three normal laws."""
+
+    def loss(p: Array, sample: Array) -> Array:
+        logits, means, logs = p.reshape(3, 3)
+        z = (sample[:, None] - means[None]) * jnp.exp(-logs)[None]
+        terms = (jax.nn.log_softmax(logits) - logs)[None] - z**2 / 2
+        return (logits @ logits + logs @ logs) / 2 - jnp.sum(jax.nn.logsumexp(terms, axis=1))
+
+    sample = 5.0 * rng.integers(-1, 2, (count, 150)) + rng.normal(size=(count, 150))
+    return Application("Mixture", loss, np.tile([0.0, 0, 0, -4, 1, 4, 0, 0, 0], (count, 1)), sample)
+
+
+MAKERS = (survival, yield_curve, impedance, ratings, smoothing, mixture)

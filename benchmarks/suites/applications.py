@@ -20,6 +20,7 @@ from benchmarks.measuring.calibration import (
     pacemaker,
 )
 from benchmarks.measuring.timing import empty_caches, race, seconds
+from benchmarks.problems import more_applications
 from benchmarks.problems.applications import MAKERS, Application
 from benchmarks.report import Run, Table, with_means
 from benchmarks.solvers.peers import PEER_MAXITER, optax_lbfgs, optimistix_bfgs
@@ -32,7 +33,7 @@ PEERS = {"optimistix BFGS": optimistix_bfgs, "optax L-BFGS": optax_lbfgs}
 
 
 def measure(run: Run) -> list[Table]:
-    return measure_each(MAKERS, run)
+    return measure_each((*MAKERS, *more_applications.MAKERS), run)
 
 
 def measure_each(makers: Sequence[Callable[..., Application]], run: Run) -> list[Table]:

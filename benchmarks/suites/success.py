@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 import jqn
 from benchmarks.measuring.minima import polisher
-from benchmarks.problems import everyday, harder, held_out, midsize, nist
+from benchmarks.problems import everyday, further, harder, midsize, nist
 from benchmarks.problems.everyday import Family
 from benchmarks.report import Run, Table
 from benchmarks.solvers.peers import scipy_result, scipy_solve
@@ -23,7 +23,7 @@ COLUMNS = ["True successes", "False successes", "Admitted failures", "Evaluation
 GROUPS = (
     ("Everyday fits", everyday.FAMILIES),
     ("Harder fits", harder.FAMILIES),
-    ("Held-out fits", held_out.FAMILIES),
+    ("Further fits", further.FAMILIES),
     ("Fits of 13 to 64 unknowns", midsize.FAMILIES),
 )
 

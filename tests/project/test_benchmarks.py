@@ -52,6 +52,7 @@ def test_benchmarks_say_what_to_install_for_a_gpu(monkeypatch):
 def test_the_other_quick_suites(tmp_path):
     suites = ("applications", "fits", "success", "portfolios", "coverage")
     suites += ("programs", "squares", "inference", "dense", "unseen", "lone")
+    suites += ("agreement", "search")
     printed = python(
         "-m", "benchmarks", *suites, "--quick", "--dtype", "float32", "--out", tmp_path
     )

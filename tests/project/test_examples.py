@@ -17,9 +17,8 @@ EXAMPLES = ROOT / "examples"
 
 @pytest.mark.long
 def test_the_demo_finds_the_published_minimum(run_as_script):
-    printed = run_as_script(EXAMPLES / "lennard_jones.py", 150)
-    rows = re.findall(r"^(\w+) +-44\.326801 ", printed, re.MULTILINE)
-    assert rows == ["sr1", "dfp", "bfgs", "huang"]
+    printed = run_as_script(EXAMPLES / "lennard_jones.py", 8, 200)
+    assert re.search(r"energy +walkers\n-108\.315616 ", printed)
 
 
 @pytest.mark.long

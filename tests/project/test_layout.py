@@ -5,6 +5,9 @@ import collections
 import importlib
 import inspect
 import pkgutil
+import re
+
+from support import ROOT
 
 import jqn
 
@@ -39,6 +42,17 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jqn"):
                 assert layer(node.module) <= layer(module.name), f"{module.name}: {node.module}"
+
+
+def test_folders_know_nothing_of_what_the_manual_says():
+    rows = re.findall(
+        r"^\| `(\w+)/` \|.*\| (.*) \|$", (ROOT / "docs/architecture.md").read_text(), re.M
+    )
+    assert [folder for folder, _ in rows] == LAYERS[::-1]
+    for folder, strangers in rows:
+        for path in (ROOT / "jqn" / folder).rglob("*.py"):
+            imported = set(re.findall(r"^ *from jqn\.(\w+)", path.read_text(), re.M))
+            assert not imported & set(re.findall(r"`(\w+)/`", strangers)), path
 
 
 def test_each_class_has_a_name_of_its_own():

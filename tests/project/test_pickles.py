@@ -19,7 +19,7 @@ def load(name, release="0.1.0"):
 
 def test_each_opens_in_a_new_process():
     code = "import pickle, sys; print(len([pickle.load(open(v, 'rb')) for v in sys.argv[1:]]))"
-    assert int(python("-c", code, *sorted(STORED.glob("pickles-*/*"), reverse=True))) == 33
+    assert int(python("-c", code, *sorted(STORED.glob("pickles-*/*"), reverse=True))) == 38
 
 
 def test_results():
@@ -131,3 +131,14 @@ def test_a_constrained_state_of_0_4_goes_on():
     rest = solve(first.state)
     stored = serialization.from_bytes(rest.state, (STORED / "state-1-sqp.msgpack").read_bytes())
     close([rest.x, solve(stored).x], [[0.78642, 0.61770]] * 2, 1e-4)
+
+
+def test_results_of_0_5():
+    line, mean, found, held = (
+        load(v, "0.5.0") for v in ("fit", "likelihood-fit", "hopping", "fixed")
+    )
+    close([line.x[1], *line.intervals["slope"]], [1.9, 0.9873, 2.8127], 1e-3)
+    close(mean.to_dataframe()[["mean", "mean_error"]], [[4, 0.5]], 1e-8)
+    close([found.best.x, found.lowest.x], -1.03, 1e-3)
+    close(held.x, [0, 5, 2], 1e-5)
+    assert load("functions", "0.5.0") == [jqn.multistart, jqn.plot.minima]

@@ -1,4 +1,4 @@
-"""More such fits, which were written after the stopping rule and had no part in tuning it."""
+"""Further families of unscaled, uncentred fits."""
 
 from typing import Any
 
