@@ -129,14 +129,13 @@ def minima(found: MultistartResult, *, ax: "Axes | None" = None) -> "Axes":
     values, counts, ax = np.asarray(found.minima.fun), found.counts, _axes(ax)
     if not counts.size:
         raise ValueError("No run converged, so there is no minimum to plot. See found.message.")
-    ax.vlines(values, 0.7, counts, linewidth=0.6, color="0.7")
+    ax.vlines(values, 0, counts, linewidth=0.6, color="0.7")
     ax.plot(values, counts, "o", markersize=3.5)
     ax.plot(
         values[0], counts[0], "*", color="gold", markersize=16, markeredgecolor="k", label="best"
     )
-    ax.set(
-        xlabel="f at the minimum", ylabel="starts that reached it", yscale="log", ylim=(0.7, None)
-    )
+    ax.set_yscale("symlog" if counts.max() > 30 else "linear")
+    ax.set(xlabel="f at the minimum", ylabel="starts that reached it", ylim=(0, None))
     ax.set_title(f"{len(counts)} minima; the chance of a new one is {found.unseen:.2g}")
     return _with_legend(ax)
 

@@ -30,7 +30,8 @@ def max_likelihood(
     """Minimise the negative log-likelihood `fun(params, *args)`, and give the errors.
 
     It works under `jit` and `vmap`. The fit has `params`, `errors`, `cov`, `success` and `aic`, and
-    prints as a table. Outside those it works in float64, unless `p0` or `args` are narrower.
+    prints as a table. Outside those it works in float64, unless `p0` is narrower, or with JAX's
+    flag off, `args` are.
 
     Args:
         fun: gets a dict like `p0`, and returns a real scalar.

@@ -71,6 +71,10 @@ def multistart(
         raise ValueError("hop, temperature and target steer basin hopping. Pass hops too.")
     if isinstance(starts, int | np.integer):
         count = require_count("starts", starts, 1, "the number to draw")
+        if options.get("fixed") is not None:
+            raise ValueError(
+                "fixed holds entries at their starts, which must not be drawn. Pass the starts."
+            )
         starts = draw_in_box(count, _read_key(key, "draw starts"), bounds)
     starts = starts.x if isinstance(starts, Result) else starts
     layout, arrays = read_unknowns(starts, "starts", batched=True)

@@ -10,6 +10,7 @@ import numpy as np
 from jqn.inputs.digits import spoilage
 from jqn.inputs.static import is_array
 from jqn.inputs.tables import as_numbers, is_table
+from jqn.inputs.unknowns import is_typed_out
 from jqn.results.precision import can_switch_to_float64, in_float64
 
 T = TypeVar("T")
@@ -22,9 +23,12 @@ def in_precision_of(p0: Any, data: Any, xdata: Any, work: Callable[[], T]) -> T:
     arrays = _arrays_in(data)
     floats = [v for v in arrays if jnp.issubdtype(v.dtype, jnp.inexact)]
     # Labels and counts beside floats say nothing of the precision.
-    widths = [jnp.finfo(v.dtype).bits > 32 for v in floats if not _is_weak(v)]
-    widths = widths or [v.dtype.itemsize > 2 for v in arrays if v.dtype != bool] or [True]
-    is_wide = any(widths) and _first_float_bits(p0) in (None, 64)
+    are_wide = [jnp.finfo(v.dtype).bits > 32 for v in floats if not _is_weak(v)]
+    are_wide = are_wide or [v.dtype.itemsize > 2 for v in arrays if v.dtype != bool] or [True]
+    is_wide = any(are_wide) and _first_float_bits(p0) in (None, 64)
+    xdata = jax.tree.map(
+        lambda v: np.asarray(v) if is_typed_out(v) else v, xdata, is_leaf=is_typed_out
+    )
     if not (is_wide or any(map(spoilage, arrays + _arrays_in(xdata)))):
         return work()
     try:

@@ -133,7 +133,7 @@ def fit_curve(
 ) -> Fit:
     """`options` has a value for each option of `minimize`. `level` is that of the intervals, and
     `shared` has the places of the parameters that all data sets have in common."""
-    _require_support(curve, likelihood, options, level, shared)
+    _require_support(curve, likelihood, options, level, shared, restarts)
     (names, start, bounds, fixed), batch = curve.parameters, curve.batch
     lengths, places = (), None
     if curve.lengths is not None:
@@ -205,7 +205,12 @@ def fit_curve(
 
 
 def _require_support(
-    curve: Curve, likelihood: Likelihood, options: dict[str, Any], level: float | None, shared: Any
+    curve: Curve,
+    likelihood: Likelihood,
+    options: dict[str, Any],
+    level: float | None,
+    shared: Any,
+    restarts: int,
 ) -> None:
     for name in [name for name, given in (("intervals", level), ("shared", shared)) if given]:
         if likelihood.loss != "linear":
@@ -215,6 +220,7 @@ def _require_support(
         if curve.parameters.start.dtype.kind == "c":
             raise TypeError(f"{name} needs real parameters. Fit a complex one as its two parts.")
     others = {"intervals": level, **{k: options[k] for k in ("state", "keep_state", "history")}}
+    others["restarts"] = restarts > 1
     for name in [name for name, given in others.items() if given and shared]:
         raise ValueError(f"A fit with shared takes no {name}. Leave one of the two out.")
 

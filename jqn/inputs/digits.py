@@ -41,8 +41,10 @@ def spoilage(array: Any, dtype: Any = None) -> str | None:
     # A table has its series in columns, and a batch has them in rows.
     for axis in {0, values.ndim - 1}:
         blurred = _is_blurred(np.moveaxis(values, axis, -1), dtype)
-        # Among many short series, a few may be nearly constant by chance.
-        if np.any(blurred) if values.shape[axis] >= blurred.size else np.mean(blurred) > 0.5:
+        # One long series that is spoilt is enough. Among many short ones, a few may be nearly
+        # constant by chance, so over half must be.
+        are_long = values.shape[axis] >= blurred.size
+        if np.mean(blurred) > (0 if are_long else 0.5):
             return f"{dtype} would round beyond use, as it does time stamps"
     return None
 

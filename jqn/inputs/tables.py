@@ -79,7 +79,8 @@ def as_numbers(table: Any) -> np.ndarray:
 def labels_of(table: Any, axes: Any) -> list[Any] | None:
     """The pandas index of each of these axes, if `table` has labels."""
     if is_table(table) and hasattr(table, "dims"):
-        return [table.get_index(table.dims[axis]).rename(table.dims[axis]) for axis in axes]
+        indexes = {table.dims[axis]: table.get_index(table.dims[axis]) for axis in axes}
+        return [v if v.nlevels > 1 else v.rename(name) for name, v in indexes.items()]
     return [table.axes[axis] for axis in axes] if hasattr(table, "iloc") else None
 
 
@@ -108,7 +109,8 @@ def _require_one_meaning(equation: JaxprEqn) -> None:
             f"divides by n. Write .{method}(ddof=1), or jnp.{method}(...) for the second meaning."
         )
     before, after = (types_of(atoms)[0].ndim for atoms in (equation.invars, equation.outvars))
-    if method in _BY_COLUMN and before == 2 and after == int(method in ("cumsum", "cumprod")):
+    rank_without_axis = 1 if method in ("cumsum", "cumprod") else 0
+    if method in _BY_COLUMN and before == 2 and after == rank_without_axis:
         raise AmbiguousMethodError(
             f".{method}() of a data frame works on each column, but jqn passes an array, for which "
             f"it takes all entries. Write .{method}(axis=0), or jnp.{method}(...) for the second "

@@ -150,7 +150,9 @@ def read_problem(
                 'l1 works with neither method="lm" nor diff="unroll". Leave that option out.'
             )
         objective = dataclasses.replace(objective, penalised=True)
-        params, batched = [*params, read_weights(options["l1"], layout)], (*batched, False)
+        weights = read_weights(options["l1"], layout)
+        weights = weights if held is None else jnp.where(held, 0, weights)
+        params, batched = [*params, weights], (*batched, False)
     _check_devices_agree(objective, x0)
     if (method := checked.solver["method"]).needs_jacobian:
         _require_jacobian(method, layout.size, objective.residual_count)

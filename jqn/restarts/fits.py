@@ -31,12 +31,19 @@ def from_best_start(
         return problem, None
     if problem.objective.layout.is_complex[0]:
         raise TypeError("restarts needs real parameters. Fit a complex one as its two parts.")
+    require_implicit("restarts", problem)
     total = count * problem.x0[0][..., 0].size if problem.options.progress else None
     rows = rows._replace(state=False)
     x, nfev = call_watched(
         _best_ends, problem.unwatched, rows, spread, count, total=total, unit="starts"
     )
     return problem._replace(x0=[x]), nfev
+
+
+def require_implicit(name: str, problem: Problem) -> None:
+    """The last run starts at the minimum, so its own steps say nothing of how that moves."""
+    if problem.options.unroll:
+        raise ValueError(f'{name} has no iterations to unroll. Leave out diff="unroll".')
 
 
 def with_earlier_evaluations(result: Result, nfev: Any) -> Result:
@@ -63,8 +70,10 @@ def _best_ends(signals: Any, problem: Problem, rows: Batched, spread: Spread, co
 def _best(guess: Array, runs: Result) -> tuple[Array, Array]:
     """Of equally good ends, such as a frequency and its aliases, the nearest to the guess."""
     values = merits(runs)
-    least = jnp.min(values)
-    is_best = values <= least + epsilon(values) ** (2 / 3) * jnp.abs(least)
+    least, eps = jnp.min(values), epsilon(values)
+    # Exact fits have costs of mere rounding error, which tie beside those of the other minima.
+    usual = jnp.nanmedian(jnp.where(values < jnp.inf, values - least, jnp.nan))
+    is_best = values <= least + eps ** (2 / 3) * jnp.abs(least) + eps**1.5 * usual
     sizes = jnp.where(guess == 0, 1, jnp.abs(guess))
     distances = jnp.sum(jnp.log1p(jnp.abs(runs.x - guess[None]) / sizes[None]), axis=1)
     chosen = jnp.argmin(jnp.where(is_best, distances, jnp.inf))

@@ -21,7 +21,7 @@ from jqn.native.kernel import Signals
 from jqn.objective.auxiliary import trace_auxiliary
 from jqn.objective.problem import Batched, Problem
 from jqn.objective.unflatten import point_of
-from jqn.restarts.fits import with_earlier_evaluations
+from jqn.restarts.fits import require_implicit, with_earlier_evaluations
 from jqn.restarts.walkers import Rules, Walker, after_hop, new_walker, propose, scales_of
 from jqn.results.result import Result
 from jqn.results.status import Status
@@ -56,13 +56,16 @@ def read_hopping(
         move = trace_auxiliary("hop", lambda key, x: hop(key, layout.build(x)), layout, *types)
     elif hop is not None:
         sizes = read_positive("hop", hop, layout, 0.0)
-    numbers = (v if v is None or is_array(v) else float(v) for v in (temperature, target))
-    return Hopping(key, np.int32(hops), Rules(move, sizes, next(numbers)), next(numbers))
+    temperature, target = (
+        v if v is None or is_array(v) else float(v) for v in (temperature, target)
+    )
+    return Hopping(key, np.int32(hops), Rules(move, sizes, temperature), target)
 
 
 def hop_and_verify(problem: Problem, rows: Batched, spread: Spread, hopping: Hopping) -> Result:
-    """The lowest minimum of each walker. Only those need the check, unless that must show that a
-    point is feasible."""
+    """The runs of the walk skip the curvature check, unless there are constraints. Each walker's
+    lowest minimum is then solved again with it."""
+    require_implicit("hops", problem)
     quick = problem.unwatched.with_solver(verify=problem.objective.is_constrained)
     inputs = quick, rows._replace(state=False), spread, hopping, problem.options.progress
     x, nfev = call_watched(_walk, *inputs)
@@ -105,7 +108,7 @@ def _walk(
         ends = _flat_rows(problem, list(filter(is_array, jax.tree.leaves(runs.x))))
         values = jnp.where(_has_found_a_minimum(runs), runs.fun, jnp.inf).astype(starts.dtype)
         walkers = jax.vmap(functools.partial(after_hop, hopping.rules))(
-            walkers, hops, ends, values, scales
+            walkers, hops, ends, values, scales, box
         )
         after = _Walk(walkers, walk.nfev + runs.nfev, walk.rounds + 1)
         if bar:

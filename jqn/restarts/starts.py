@@ -37,7 +37,8 @@ def spread_about(guess: Array, box: Box | None, count: int) -> Array:
     """`count` rows, the same on every call, of which the first is `guess`. An unknown with two
     bounds fills their range. The others spread over powers of ten, from their bound or from 0."""
     rng, shape = np.random.default_rng(0), (count - 1, guess.size)
-    slices = np.broadcast_to(np.arange(0.5, count - 1)[:, None], shape) / max(count - 1, 1)
+    # Off the middle of each slice, so that no start repeats the guess.
+    slices = np.broadcast_to(np.arange(0.6, count - 1)[:, None], shape) / max(count - 1, 1)
     shares, coins = (rng.permuted(slices, axis=0).astype(guess.dtype) for _ in range(2))
     lower, upper = (jnp.broadcast_to(side, shape) for side in box or (-jnp.inf, jnp.inf))
     has_lower, has_upper = lower > -jnp.inf, upper < jnp.inf

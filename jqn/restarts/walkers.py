@@ -57,13 +57,14 @@ def new_walker(start: Array) -> Walker:
 
 
 def scales_of(starts: Array) -> Array:
-    """The range that the starts cover, for each unknown. Too few starts show none."""
+    """The range that the starts cover, for each unknown. With under four starts it may be small by
+    chance, so their magnitude serves unless the range is larger."""
     starts = jnp.where(jnp.isfinite(starts), starts, jnp.nan)
     spread = jnp.nanmax(starts, axis=0) - jnp.nanmin(starts, axis=0)
     sizes = jnp.nanmax(jnp.abs(starts), axis=0)
     sizes = jnp.maximum(sizes, jnp.median(sizes))
-    shows = (spread > 0) & ((len(starts) >= 4) | (spread > sizes))
-    return jnp.where(shows, spread, jnp.where(sizes > 0, sizes, 1))
+    is_reliable = (spread > 0) & ((len(starts) >= 4) | (spread > sizes))
+    return jnp.where(is_reliable, spread, jnp.where(sizes > 0, sizes, 1))
 
 
 def propose(rules: Rules, walker: Walker, key: Array, scales: Array, box: Box, leaves: Any) -> Hop:
@@ -78,18 +79,21 @@ def propose(rules: Rules, walker: Walker, key: Array, scales: Array, box: Box, l
     is_chosen = jnp.arange(x.size) == (place * x.size).astype(jnp.int32)
     # Half of the leaps cross the whole range. The others have any size from the hop's up to that.
     leaps = jnp.where(is_chosen, scales * (2 * walker.hop) ** jnp.maximum(2 * reach - 1, 0), 0)
-    trial = x + (2 * shares - 1) * jnp.where(is_leap, leaps, sizes)
+    sizes = jnp.minimum(jnp.where(is_leap, leaps, sizes), box.upper - box.lower)
+    trial = x + (2 * shares - 1) * sizes
     # Reflected, since projection would heap the trials on the bounds.
     return Hop(box.project(2 * box.project(trial) - trial), is_leap, chance)
 
 
 def after_hop(
-    rules: Rules, walker: Walker, hop: Hop, x: Array, value: Array, scales: Array
+    rules: Rules, walker: Walker, hop: Hop, x: Array, value: Array, scales: Array, box: Box
 ) -> Walker:
     """The hop has led to the minimum `x`. Its `value` is ∞ if the run failed."""
     rise, size = value - walker.value, walker.hop
     has_returned = jnp.abs(rise) <= epsilon(x) ** 0.6 * jnp.abs(walker.value)
-    has_returned |= max_norm((x - walker.x) / scales) < size / 100
+    has_returned |= (
+        max_norm((x - walker.x) / scales) < max_norm((hop.trial - walker.x) / scales) / 100
+    )
     has_returned &= value < jnp.inf
     is_uphill = (rise > 0) & (rise < jnp.inf) & ~has_returned
     temperature = jnp.where(is_uphill & (walker.temperature == 0), rise / 4, walker.temperature)
@@ -102,6 +106,6 @@ def after_hop(
     return Walker(
         *select((rise < 0) | (hop.chance < odds), (x, value), (walker.x, walker.value)),
         *select(value < walker.lowest, (x, value), (walker.lowest_x, walker.lowest)),
-        jnp.minimum(size, LARGEST_HOP),
+        jnp.minimum(size, jnp.minimum(jnp.max((box.upper - box.lower) / scales), LARGEST_HOP)),
         temperature,
     )

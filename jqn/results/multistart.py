@@ -48,11 +48,11 @@ class MultistartResult(Reported):
     def lowest(self) -> Result:
         """The lowest feasible run, whatever its status. A minimum on a kink shows only here."""
         runs = self.results
-        counts = jnp.isfinite(runs.fun)
+        eligible = jnp.isfinite(runs.fun)
         if runs.violation is not None:
             allowed = jnp.max(runs.violation, where=runs.success, initial=epsilon(runs.fun) ** 0.5)
-            counts &= (runs.violation <= allowed) & (runs.status != int(Status.INFEASIBLE))
-        values = jnp.where(jnp.any(counts), jnp.where(counts, runs.fun, jnp.inf), merits(runs))
+            eligible &= (runs.violation <= allowed) & (runs.status != int(Status.INFEASIBLE))
+        values = jnp.where(jnp.any(eligible), jnp.where(eligible, runs.fun, jnp.inf), merits(runs))
         return take_runs(runs, jnp.argmin(values))
 
     @property
@@ -81,7 +81,10 @@ class MultistartResult(Reported):
         """How many runs converged, and to how many minima."""
         converged, total = self.counts.sum(), len(self.labels)
         if converged == 0:
-            return f"All {total} starts failed, so no minimum was found.\n{self.results.message}"
+            return (
+                f"All {total} starts failed, so no minimum was found. The lowest run reached "
+                f"{float(self.lowest.fun):.8g}. It is in .lowest.\n{self.results.message}"
+            )
         lines = [f"{converged} of {total} starts converged, to {len(self.counts)} distinct minima."]
         if self.unseen:
             lines.append(

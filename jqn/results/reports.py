@@ -64,13 +64,14 @@ class Reported:
     def _as_frame(
         self, shape: tuple[int, ...], columns: list[tuple[str, Any]], own: Mapping[str, Any]
     ) -> Any:
-        """A row for each entry of `shape`. The user's `own` names win over any others."""
+        """A row for each entry of `shape`. A name that clashes with the user's `own` gets a "_"."""
         import pandas as pd  # Here, since pandas is optional.
 
         levels = getattr(self, "_labels", None) or list(map(pd.RangeIndex, shape or (1,)))
         named: dict[str, Any] = {}
         for name, values in columns:
-            while name in named or own.get(name, values) is not values:
+            is_own = own.get(name) is values
+            while name in named or (name in own and not is_own):
                 name += "_"
             named[name] = np.broadcast_to(values, shape).flatten()
         return pd.DataFrame(named, pd.MultiIndex.from_product(levels) if levels[1:] else levels[0])

@@ -88,6 +88,7 @@ def test_the_best_minimum_of_a_search_has_a_derivative():
     [
         ({"hops": 5}, "To hop, multistart needs a key"),
         ({"hops": 5, "key": "0"}, "needs a key"),
+        ({"hops": 5, "key": 0, "diff": "unroll"}, "no iterations to unroll"),
         ({"target": 0.0}, "Pass hops too"),
         ({"hops": -1, "key": 0}, "hops=-1 is out of range"),
         ({"hops": 5, "key": 0, "hop": -1.0}, "hop is out of range"),
@@ -105,17 +106,22 @@ def test_unseen_is_the_chance_of_a_new_minimum():
     close(*search.unseen_and_new(1000, np.float32), 0.05)
 
 
-@pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
-def test_close_minima_are_told_apart(method):
+@pytest.mark.parametrize(("method", "x64"), [("bfgs", False), ("lbfgs", True), ("lbfgs", False)])
+def test_close_minima_are_told_apart(method, x64):
     t = 2 * np.pi * np.arange(1000.0)
     y = np.sin(0.2 * t)
 
     def loss(w):
         return jnp.sum((jnp.sin(w[0] * t) - y) ** 2)
 
+    jax.config.update("jax_enable_x64", x64)
     found = jqn.multistart(loss, 2000, key=0, bounds=[(0.01, 0.49)], method=method)
-    ends = np.sort(np.asarray(found.results.x)[found.labels >= 0, 0])
-    assert len(found.counts) == 1 + np.sum(np.diff(ends) > 2e-4) > 100
+    labels, values = found.labels, np.asarray(found.results.fun)
+    assert max(np.ptp(values[labels == k]) for k in range(len(found.counts))) < 2
+    # L-BFGS gives no curvature, so in float32 it merges neighbours whose values agree.
+    if method == "bfgs" or x64:
+        ends = np.sort(np.asarray(found.results.x)[labels >= 0, 0])
+        assert len(found.counts) == 1 + np.sum(np.diff(ends) > 2e-4) > 100
 
 
 @pytest.mark.parametrize(("level", "unit", "tilt"), [(1000.0, 1.0, 0.004), (0.0, 1e-5, 0.25)])
@@ -157,6 +163,16 @@ def test_the_convergence_of_a_model_with_other_leaves():
 @pytest.mark.parametrize("bounded", [False, True])
 def test_restarts_recover_sines_of_unknown_frequency(bounded):
     assert search.recovered_sines(200, 64, bounded, np.float32) >= 0.97
+
+
+def test_of_equal_fits_the_nearest_to_the_start_wins():
+    t = np.linspace(0, 10, 200)
+    fit = jqn.curve_fit(lambda t, a, w: a * jnp.sin(w * t), t, 2 * np.sin(3.7 * t), restarts=64)
+    close(fit.x, [2, 3.7], 1e-8)
+    with pytest.raises(ValueError, match="shared takes no restarts"):
+        jqn.curve_fit(lambda t, a: a * t, t, [t, t], batched=True, shared="a", restarts=4)
+    with pytest.raises(ValueError, match="must not be drawn"):
+        jqn.multistart(rastrigin, 8, key=0, bounds=[(0, 1)] * 4, fixed=np.arange(4) < 1)
 
 
 def test_restarts_of_a_likelihood_leave_a_local_maximum():

@@ -63,7 +63,9 @@ def test_large_integers_are_kept_or_refused():
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_time_stamps_are_kept_in_a_fit(dtype):
-    fit = jqn.curve_fit(lambda t, a, b: line(t - t[0], a, b), STAMPS, (2 + K).astype(dtype))
+    fit = jqn.curve_fit(
+        lambda t, a, b: line(t - t[0], a, b), STAMPS.tolist(), (2 + K).astype(dtype)
+    )
     close(fit.x, [2, 0.1], 1e-5)
 
 

@@ -40,6 +40,8 @@ def test_a_stack_keeps_its_coordinates():
     table = jqn.curve_fit(line, T, stack, batched=2).to_dataframe()
     assert table.index.names == ["row", "column"]
     close(table.loc[(20, 1), "slope"], 4, 0.05)
+    pixels = jqn.curve_fit(line, T, stack.stack(pixel=("row", "column")).T, batched=True)
+    assert pixels.to_dataframe().index.equals(table.index)
 
 
 def test_lone_and_shared_fits_and_names_that_clash():
