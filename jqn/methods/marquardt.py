@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn.common.numerics import divide, dot, epsilon
+from jqn.common.numerics import divide, dot, epsilon, max_norm
 from jqn.common.settings import settings
 from jqn.methods.base import Method, Site, Step
 from jqn.methods.least_squares import inverse_factor
@@ -99,7 +99,8 @@ def _scales(old: Array, lengths: Array) -> Array:
 def _least_scales(site: Site) -> Array:
     """A model that is far too small has short columns for its rates and widths. Damped by those
     alone, they would leap across a pole or onto a plateau before its height has grown."""
-    misfit, sizes = jnp.sqrt(2 * site.value), jnp.abs(site.x)
+    # Only the part of r along a column counts, since no step would mend an outlier.
+    misfit, sizes = max_norm(divide(site.grad, site.column_norms)), jnp.abs(site.x)
     factors = jnp.where(site.grad * site.x > 0, sizes.dtype.type(SHRINKING), GROWING)
     is_far_off = misfit > FAR_OFF * jnp.max(site.column_norms * sizes)
     return jnp.where(is_far_off, factors * divide(misfit, sizes), 0)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jqn.common.settings import jax_settings
@@ -20,7 +21,8 @@ def can_switch_to_float64() -> bool:
     """Whether the flag is off, and the results can be brought to the host."""
     if jax.dtypes.canonicalize_dtype(float) == np.float64 or is_transformed():
         return False
-    return jax.process_count() == 1 and jax_settings().witness.device.platform in ("cpu", "gpu")
+    device = jnp.asarray(jax_settings().witness).device
+    return jax.process_count() == 1 and device.platform in ("cpu", "gpu")
 
 
 def in_float64(work: Callable[[], T]) -> T:

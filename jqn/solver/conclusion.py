@@ -111,9 +111,8 @@ def _is_too_thin(subject: Subject, request: Request, slopes: Slopes, found: Meas
     s = subject.face.coordinates(jnp.where(has_grown, subject.face.move(s), 0))
     error = subject.precision.eps * dot(curvature.diagonal, s**2)
     is_level = jnp.min(curvature.sy) <= GROWTH**2 * weakness(slopes, flatness)
-    return is_level & (
-        GROWTH**3 * error > jnp.abs(request.start_value - subject.point.value) + flatness
-    )
+    fall = jnp.abs(request.start_value - subject.point.value) + subject.normal_variation
+    return is_level & (GROWTH**3 * error > fall + flatness)
 
 
 def _tail(subject: Subject, request: Request, found: Measurements) -> tuple[Array, Array]:

@@ -44,6 +44,8 @@ class Subject(NamedTuple):
     whole_product: Callable[[Array, Array], Array] = lambda s, y: y
     normal_step: Any = 0  # onto the active constraints
     normal_decrease: Any = 0  # in the merit function, over that step
+    # How much f would change over the sizes, if no constraint held x.
+    normal_variation: Any = 0
     precondition: Callable[[Array], Array] | None = None  # the user's, like the inverse Hessian
 
 

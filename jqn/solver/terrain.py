@@ -76,7 +76,9 @@ def survey(place: Place, slopes: Slopes, found: Curvature, changes: Changes) -> 
     gain = jnp.maximum(dot(slopes.grad, parts.solve_strong(slopes.grad)), least_gain)
     gain = jnp.where(stagnant & found.indefinite & ~is_last, least_gain, gain)
     idle = jnp.where(found.diagonal <= flatness, face.coordinates(x), 0)
-    way = face.coordinates(jnp.where(place.has_moved, x - place.origin, x))
+    # An unknown that has shrunk has come many times its present size.
+    way = jnp.where(place.has_moved, jnp.clip(x - place.origin, -place.sizes, place.sizes), x)
+    way = face.coordinates(way)
     # An unknown that has no effect, and has never moved, would only add a length of its own.
     is_inert = (found.diagonal == 0) & ~place.has_moved
     come = unit(parts.weakest_part(jnp.where(is_inert, 0, way), flatness))

@@ -59,7 +59,7 @@ def test_a_bad_lane_harms_no_other():
     spoilt[[3, 280]], spoilt[7] = np.nan, 1e12
     clean, mixed = (jqn.minimize_batch(rosenbrock, x0s, maxiter=300) for x0s in (starts, spoilt))
     assert mixed.status[3] == mixed.status[280] == Status.NONFINITE_START
-    assert "2 of 300: x0" in mixed.message
+    assert "2 of 300: The start" in mixed.message
     chex.assert_trees_all_equal(
         *(jax.tree.map(lambda v: np.delete(v, [3, 7, 280], 0), runs) for runs in (clean, mixed))
     )

@@ -90,10 +90,13 @@ def test_time_stamps_keep_their_digits(dtype):
 
 
 @pytest.mark.usefixtures("as_users_do")
-def test_without_float64_their_rounding_is_named():
-    with pytest.warns(RuntimeWarning, match="xdata is rounded by up to 56") as seen:
-        jqn.curve_fit(lambda t, a: a * (t - 1.7e9), *STAMPS)
-    assert seen[0].filename == __file__
+def test_without_float64_they_are_kept_or_refused():
+    def fit(y):
+        return jqn.curve_fit(lambda t, a: a * (t - 1.7e9), STAMPS[0], y).x
+
+    close(fit(STAMPS[1]), 1, 1e-6)
+    with pytest.raises(ValueError, match=r"xdata.*time stamps"):
+        jax.jit(fit)(STAMPS[1])
 
 
 @pytest.mark.parametrize(
@@ -164,4 +167,4 @@ def test_their_number_of_lengths_costs_no_compilation(compilations):
     ],
 )
 def test_which_models_may_see_the_padding(model, expected):
-    assert is_pointwise(model, np.ones((3, 2, 7)), np.ones((3, 1))) == expected
+    assert is_pointwise(model, np.ones((3, 2, 7)), 1, np.ones((3, 1))) == expected

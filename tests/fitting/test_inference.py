@@ -285,7 +285,7 @@ def test_doubtful_bounds_bad_errors_and_constant_data():
     def line(t, a, b):
         return a + b * t
 
-    with pytest.warns(UserWarning, match="read as .lower, upper.*pair for each"):
+    with pytest.raises(ValueError, match=r"two readings.*pair for each"):
         jqn.curve_fit(line, T, T, bounds=[(0, 10), (0, 10)])
     sigma = np.ones((2, T.size))
     sigma[1, 3] = -999

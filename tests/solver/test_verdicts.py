@@ -120,7 +120,7 @@ def test_squares_that_underflow_give_the_answer_or_name_the_range(options):
     y = peak(t, 3, 0.2, 1) + 0.05 * np.random.default_rng(0).normal(size=41)
     p0 = [2 * sizes, np.zeros(200), np.full(200, 1.3)]
     fits = jqn.curve_fit(
-        peak, t, sizes[:, None] * np.asarray(y), np.transpose(p0), batched=True, **options
+        peak, t, np.float32(sizes[:, None] * y), np.transpose(p0), batched=True, **options
     )
     found, success = np.asarray(fits.x) / np.c_[sizes, np.ones((200, 2))], np.asarray(fits.success)
     assert np.all(success[sizes > 1e-14])
