@@ -17,7 +17,7 @@ from jax import Array, lax
 from jqn.common.linalg import lengths_of
 from jqn.common.numerics import dot
 from jqn.common.settings import is_traced
-from jqn.execution.cache import call_compiled
+from jqn.execution.cache import call_compiled, call_watched
 from jqn.execution.run import solve
 from jqn.execution.spread import Spread
 from jqn.fitting.errors import over_rows
@@ -62,16 +62,36 @@ def solve_shared(
 ) -> tuple[Result, Array]:
     """The result, whose `aux` is `y − model`, and which rows failed. One whose cost is not finite
     at the start is left out, so that it harms no other."""
-    x0, far = jnp.asarray(problem.x0[0]), np.full(problem.x0[0].shape[-1], np.inf)
-    box = Box(
-        *(jnp.broadcast_to(side, x0.shape).astype(x0.dtype) for side in problem.box or (-far, far))
-    )
-    inner = problem.unwatched._replace(x0=[x0], box=box)
-    inner = inner.with_solver(gtol=None, xtol=None, ftol=None, verify=True)
-    inner, rows = (
-        inner._replace(params=_without_derivative(inner.params)),
-        rows._replace(box=True, state=False),
-    )
+    inner = problem.unwatched.with_solver(gtol=None, xtol=None, ftol=None, verify=True)
+    inner = inner._replace(params=_without_derivative(inner.params))
+    settings = options | {"has_aux": True, "method": "lm", "autodiff": "reverse"}
+    if (max_step := problem.options.solver["max_step"]) is not None:
+        settings["max_step"] = max_step[np.array(places)]
+    settings["maxiter"] = problem.options.solver["maxiter"]  # as an array, so never compiled in
+    inputs = inner, rows._replace(box=True, state=False), spread, places, settings
+    # Only `solve` can take a fresh callback without compiling anew.
+    if problem.options.callback is None:
+        result, failed = call_watched(_fit_shared, *inputs)
+    else:
+        result, failed = _fit_shared(None, *inputs)
+    if not is_traced(failed) and np.any(failed):
+        warnings.warn(name_failed_rows(failed), RuntimeWarning, stacklevel=depth_of_caller())
+    return result, failed
+
+
+def _fit_shared(
+    signals: Array | None,
+    inner: Problem,
+    rows: Batched,
+    spread: Spread,
+    places: tuple[int, ...],
+    settings: dict[str, Any],
+) -> tuple[Result, Array]:
+    """The outer fit. Every trial fits the rows from `p0`, so that the cost is a function of the
+    shared parameters alone, as the check of success needs."""
+    x0, sides = jnp.asarray(inner.x0[0]), inner.box or (-np.inf, np.inf)
+    box = Box(*(jnp.broadcast_to(side, x0.shape).astype(x0.dtype) for side in sides))
+    inner = inner._replace(box=box)
     finite = call_compiled(_is_finite_at_start, inner, rows, spread)
     common = np.array(places)
     start = jnp.mean(x0[:, common], axis=0, where=finite[:, None])
@@ -85,20 +105,13 @@ def solve_shared(
         # The value is `found`, and the Jacobian is `columns`.
         return found + jnp.sum((values - held)[None, :, None] * columns, axis=1), row_fits
 
-    settings = options | {"has_aux": True, "method": "lm", "autodiff": "reverse"}
-    if (max_step := problem.options.solver["max_step"]) is not None:
-        settings["max_step"] = max_step[common]
     outer, lone = read_problem(SumOfSquares(residuals), *read_unknowns(start, "p0"), (), settings)
-    result = solve(outer.with_solver(relative=True)._replace(box=limits), lone)
+    result = solve(outer.with_solver(relative=True)._replace(box=limits), lone, signals=signals)
     row_fits: _Rows = result.aux
     failed = ~is_success(row_fits.status)
     status = jnp.where(result.success & jnp.any(failed), jnp.max(row_fits.status), result.status)
-    if not is_traced(failed) and np.any(failed):
-        warnings.warn(name_failed_rows(failed), RuntimeWarning, stacklevel=depth_of_caller())
-    x, jac = (
-        jnp.where(finite[:, None], row_fits.x, jnp.nan),
-        row_fits.grad.at[:, common].set(result.jac),
-    )
+    x = jnp.where(finite[:, None], row_fits.x, jnp.nan)
+    jac = row_fits.grad.at[:, common].set(result.jac)
     return dataclasses.replace(
         result, x=x, jac=jac, hess_inv=None, status=status, aux=row_fits.gaps
     ), failed

@@ -21,7 +21,7 @@ def can_switch_to_float64() -> bool:
     """Whether the flag is off, and the results can be brought to the host."""
     if jax.dtypes.canonicalize_dtype(float) == np.float64 or is_transformed():
         return False
-    device = jnp.asarray(jax_settings().witness).device
+    device: Any = jnp.asarray(jax_settings().witness).device
     return jax.process_count() == 1 and device.platform in ("cpu", "gpu")
 
 
