@@ -32,6 +32,8 @@ class Trip(NamedTuple):
     lower: Array  # whether the relaxation's best point is lower
     tail: Array  # the inward trip that has shown a tail, or 0
     rises_outward: Array  # whether f is higher further along the way that the run has come
+    # The largest |rise|/length² along that way's straight line, or NaN if no trip has followed it.
+    wall: Array
 
     @property
     def is_under_way(self) -> Array:
@@ -62,6 +64,7 @@ def no_trip(x: Array) -> Trip:
         FALSE,
         ZERO,
         FALSE,
+        zero + np.nan,
     )
 
 
@@ -151,6 +154,9 @@ def _after_trial(trip: Trip, trial: _Trial, terrain: Terrain) -> Trip:
     trial = trial._replace(level=trial.level & (_is_pinned(trip.number) | ~trial.returned))
     level, higher = select(trial.level, (trip.length, trip.higher), (trip.level, trip.length))
     trip = trip._replace(level=level, higher=higher, trials=trip.trials + 1, lower=trial.lower)
+    wall = jnp.fmax(trip.wall, jnp.abs(trip.relaxation.first_rise) / trip.length**2)
+    is_on_the_way = (trip.number == OUT) | (trip.number == IN)
+    trip = trip._replace(wall=jnp.where(is_on_the_way, wall, trip.wall))
     is_outward = (trip.number == OUT_IDLE) | (trip.number == OUT)
     across, out, back = (
         next_trial(trip, trial, terrain) for next_trial in (_sideways, _outward, _inward)

@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln
 from support import close
 
 import jqn
-from benchmarks.problems import stationary
+from benchmarks.problems import further, stationary
 from jqn import Status
 
 in_float32 = pytest.mark.usefixtures("as_users_do")
@@ -149,6 +149,13 @@ def test_a_saddle_and_a_tail_among_very_many_unknowns():
 def test_under_jit_the_message_names_the_largest_unknown():
     run = jax.jit(lambda x: jqn.minimize(lambda x: 1 + jnp.exp(-x[1]) + x[0] ** 2, x))(np.ones(2))
     assert run.message.endswith("The largest unknown is x[1].")
+
+
+@in_float32
+def test_a_softmax_that_has_drifted_along_its_ridge_succeeds():
+    family = further.mean_softmax(np.random.default_rng(0), 200)
+    runs = jqn.minimize_batch(family.loss, np.zeros((200, 20)), family.data, args_axes=0)
+    assert np.mean(runs.success) >= 0.97
 
 
 def test_a_valley_to_infinity_is_no_success():
