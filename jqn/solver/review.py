@@ -95,7 +95,7 @@ def _compared(
     differs between two points that a noisy f cannot tell apart, or does not show."""
     if not subject.complete or subject.point.columns is not None:
         return model
-    least, size = model.least_curvature, jnp.abs(model.value)
+    least, size = model.least_curvature, jnp.abs(model.value) + subject.normal_variation
     differs = jnp.abs(least - last.least_curvature) > least / HIDDEN
     differs |= least <= subject.precision.least_noise * size
     is_bent = stagnant & (model.noise > NOISY * size) & (differs | last.unresolved)

@@ -22,6 +22,7 @@ def test_random_problems_with_known_answers(dtype):
     solvable = np.isin(kinds, programs.SOLVABLE)
     assert not false.any()
     assert min(right[solvable].mean(), right[~solvable].mean()) >= 0.99
+    assert np.sum(~right[kinds == "degenerate"]) <= 2
 
 
 def test_the_judge_refuses_a_point_beside_the_answer():
