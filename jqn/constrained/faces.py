@@ -49,7 +49,7 @@ def hand_over(solver: SQPSolver, run: Run) -> Handover:
         complete=True,
         normal_step=dot(state.memory, steps.second_order_correction(step, point)),
         normal_decrease=dot(jnp.abs(multipliers), gaps),
-        normal_variation=dot(jnp.abs(point.grad), state.extent),
+        normal_variation=dot(jnp.abs(dot(multipliers, point.jacobian)), state.extent),
     )
     return Handover(subject, functools.partial(_after_check, state, subject))
 
