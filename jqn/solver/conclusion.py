@@ -103,7 +103,7 @@ def _is_too_thin(subject: Subject, request: Request, slopes: Slopes, found: Meas
 
     Along the least curved direction s, the terms ∇²fᵢᵢ·sᵢ² cancel. It is too thin if their
     rounding error is not far below the whole fall in f, unless f itself rises by far less than
-    that error along a straight line, as on the ridge of a softmax.
+    either along a straight line, as on the ridge of a softmax.
     """
     x, curvature = subject.point.x, found.curvature
     flatness = flatness_of(subject, request, found.outlook)
@@ -113,7 +113,7 @@ def _is_too_thin(subject: Subject, request: Request, slopes: Slopes, found: Meas
     error = subject.precision.eps * dot(curvature.diagonal, s**2)
     is_level = jnp.min(curvature.sy) <= GROWTH**2 * weakness(slopes, flatness)
     fall = jnp.abs(request.start_value - subject.point.value) + subject.normal_variation
-    is_straight = GROWTH * found.trip.wall < error
+    is_straight = GROWTH * found.trip.wall < jnp.minimum(error, fall)
     return is_level & ~is_straight & (GROWTH**3 * error > fall + flatness)
 
 
