@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from benchmarks.problems.functions import lennard_jones
+
 # The lowest known energies (Wales and Doye, 1997).
 CLUSTERS = {26: -108.315616, 38: -173.928427, 55: -279.248470}
 N = 10
@@ -18,13 +20,6 @@ class Landscape(NamedTuple):
     half_width: float  # of the box about 0 that holds the starts
     least: float
     is_bounded: bool = True
-
-
-def lennard_jones(x: Array) -> Array:
-    atoms = x.reshape(-1, 3)
-    first, second = np.triu_indices(len(atoms), 1)
-    attraction = jnp.sum((atoms[first] - atoms[second]) ** 2, axis=1) ** -3
-    return 4 * jnp.sum(attraction**2 - attraction)
 
 
 def cluster(atoms: int) -> Landscape:
