@@ -13,6 +13,7 @@ from jqn.common.numerics import (
     divide,
     dot,
     either,
+    epsilon,
     max_norm,
     norm,
     select,
@@ -33,7 +34,7 @@ from jqn.results.history import record
 from jqn.results.status import Status
 from jqn.solver import decision
 from jqn.solver.box import longest_step, projected_gradient, within_step
-from jqn.solver.constants import DIVERGENCE, PATIENCE
+from jqn.solver.constants import DIVERGENCE, NOISE_ULPS, PATIENCE
 from jqn.solver.progress import first_progress
 
 # Armijo's condition: the merit function must fall by this fraction of what its slope promises.
@@ -97,7 +98,7 @@ def advance(solver: SQPSolver, state: SQPDescent, new: Evaluation) -> SQPDescent
     old, phase_point = state.phase_point, state.in_phase(new)
     finite = jnp.isfinite(jnp.sum(new.x * 0 + new.grad * 0 + dot(new.values * 0, new.jacobian)))
     finite &= jnp.isfinite(new.value)
-    usable = finite & ~_outruns_the_model(old, phase_point, state.penalties)
+    usable = finite & ~_outruns_the_model(old, phase_point, state)
     change = jnp.where(usable, steps.merit_change(old, phase_point, state.penalties), jnp.inf)
     falls = change <= SUFFICIENT * state.length * jnp.minimum(state.step.slope, 0) + state.noise
     accepted = state.descending & ((finite & (state.forced | falls)) | (state.nfev == 0))
@@ -122,11 +123,14 @@ def advance(solver: SQPSolver, state: SQPDescent, new: Evaluation) -> SQPDescent
     return decision.within_limits(solver, state, after._replace(nfev=nfev, status=status))
 
 
-def _outruns_the_model(old: Evaluation, new: Evaluation, penalties: Array) -> Array:
+def _outruns_the_model(old: Evaluation, new: Evaluation, state: SQPDescent) -> Array:
     """Whether a constraint that the merit function does not see yet is violated by far."""
     gaps = jnp.minimum(jnp.abs(old.values - old.lower), jnp.abs(old.values - old.upper))
     scale = gaps + dot(jnp.abs(old.jacobian), jnp.abs(new.x - old.x) + jnp.abs(old.x) / 100)
-    return jnp.any((jnp.abs(new.excess) > MOST_GROWTH * scale) & (scale > 0) & (penalties == 0))
+    # A step that changes the linear model only by rounding shows no scale.
+    has_scale = scale > NOISE_ULPS * epsilon(scale) * dot(jnp.abs(old.jacobian), state.extent)
+    is_far = jnp.abs(new.excess) > MOST_GROWTH * scale
+    return jnp.any(is_far & has_scale & (state.penalties == 0))
 
 
 def _backtracked(

@@ -179,6 +179,8 @@ def _add_conjugate(found: Curvature, slopes: Slopes, s: Array, y: Array) -> Curv
         jnp.any(slopes.unsized & (2 * jnp.abs(s) > 1)), NOISE_ULPS * uncancelled, doubt
     )
     rounding += jnp.minimum(NOISE_ULPS * eps * max_norm(y), most)
+    # The terms that cancel in a Lagrangian leave their error in its curvature too.
+    rounding += jnp.minimum(eps**0.5 * max_norm(y), dot(jnp.abs(s), slopes.error))
     # y shows how far s was from conjugate. A second projection squares that error.
     overlaps = dot(S, y)
     excess = jnp.where(found.sy > 0, overlaps, 0)

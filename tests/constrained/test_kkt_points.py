@@ -262,6 +262,15 @@ def test_a_saddle_on_a_sphere_is_left():
     close(runs.fun, values[:, 0], 1e-6)
 
 
+def test_a_pivot_that_is_the_rounding_of_a_lagrangian_hides_no_saddle():
+    Q, sphere = (
+        np.array([[6.0, 0, -3], [0, 6, 3], [-3, 3, -6]]),
+        Constraint(lambda x, _: x @ x, 1, 1),
+    )
+    starts = np.sqrt([0.5, 0.5, 0]) + 1.1e-16 * np.random.default_rng(0).integers(-3, 4, (2000, 3))
+    close(jqn.minimize_batch(lambda x, Q: x @ Q @ x, starts, Q, constraints=sphere).fun, -(54**0.5))
+
+
 @in_float32
 def test_no_unbounded_linear_program_succeeds():
     rng, count = np.random.default_rng(0), 4000
