@@ -241,12 +241,20 @@ def _runs(u, v):
     return runs(Grid.of(len(u), (True, False)), [u, v[0]])
 
 
+def _bind(name, newer, *operands, **params):
+    """With the `newer` parameters too, if this JAX knows them."""
+    try:
+        return IN_JAX[name].bind(*operands, **params, **newer)
+    except TypeError:
+        return IN_JAX[name].bind(*operands, **params)
+
+
 def _reshard(x):
     """The public function refuses an empty mesh. Newer releases pass on its options."""
     named = inspect.signature(jax.sharding.reshard).parameters.values()
     options = {p.name: p.default for p in named if p.kind is p.KEYWORD_ONLY}
     nowhere = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec(None, None))
-    return IN_JAX["reshard"].bind(x, dst_sharding=nowhere, concrete_mesh=None, **options)
+    return _bind("reshard", {"concrete_mesh": None}, x, dst_sharding=nowhere, **options)
 
 
 def _unread(made, u):
@@ -255,7 +263,7 @@ def _unread(made, u):
 
 
 def _empty2(u):
-    made = IN_JAX["empty2"].bind(dtype=u.dtype, memory_space=jax.memory.Space.Device)
+    made = _bind("empty2", {"memory_space": jax.memory.Space.Device}, dtype=u.dtype)
     return _unread(made, u)
 
 
