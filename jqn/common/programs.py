@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from jqn.common.numerics import PyTree
 from jqn.common.unstable import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, dce_jaxpr, eval_jaxpr
@@ -33,6 +34,11 @@ class Program:
     def without_dead_code(self) -> "Program":
         wanted = [True] * len(self.jaxpr.outvars)
         return Program(dce_jaxpr(self.jaxpr, wanted, instantiate=True)[0], self.output)
+
+
+def as_arrays(constants: list[Any]) -> list[Any]:
+    """Those of a traced program. JAX wraps a NumPy constant in a class of its own."""
+    return [v if isinstance(v, jax.Array) else np.asarray(v) for v in constants]
 
 
 def trace(fun: Callable[..., Any], *inputs: PyTree) -> tuple[Program, list[Any]]:

@@ -31,7 +31,7 @@ from jqn.objective.squares import SumOfSquares
 from jqn.results.fit import name_failed_rows
 from jqn.results.result import Result
 from jqn.results.status import Status, is_success
-from jqn.solver.box import Box
+from jqn.solver.box import Box, box_like
 
 
 def read_shared(shared: Any, names: tuple[str, ...], batched: bool) -> tuple[int, ...]:
@@ -89,8 +89,8 @@ def _fit_shared(
 ) -> tuple[Result, Array]:
     """The outer fit. Every trial fits the rows from `p0`, so that the cost is a function of the
     shared parameters alone, as the check of success needs."""
-    x0, sides = jnp.asarray(inner.x0[0]), inner.box or (-np.inf, np.inf)
-    box = Box(*(jnp.broadcast_to(side, x0.shape).astype(x0.dtype) for side in sides))
+    x0 = jnp.asarray(inner.x0[0])
+    box = box_like(inner.box, x0)
     inner = inner._replace(box=box)
     finite = call_compiled(_is_finite_at_start, inner, rows, spread)
     common = np.array(places)

@@ -8,13 +8,11 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from jqn.common.numerics import full_precision
-from jqn.common.programs import Program, trace
+from jqn.common.programs import Program, as_arrays, trace
 from jqn.inputs.mistakes import explained
-from jqn.inputs.static import is_array
 from jqn.inputs.unknowns import Layout
 from jqn.methods import LBFGS, Method
 from jqn.objective.fingerprint import fingerprint
@@ -47,9 +45,7 @@ def trace_auxiliary(name: str, fun: Callable[..., Any], layout: Layout, *types: 
         return layout.join(layout.free_parts(leaves))
 
     program, closed_over = trace(flat, *types)
-    # JAX 0.7 wraps a NumPy constant in a class that is no array.
-    closed_over = [v if is_array(v) else np.asarray(v) for v in closed_over]
-    return Auxiliary(closed_over, _Known(fingerprint(program.jaxpr), program))
+    return Auxiliary(as_arrays(closed_over), _Known(fingerprint(program.jaxpr), program))
 
 
 def read_preconditioner(fun: Callable[..., Any], layout: Layout, method: Method) -> Auxiliary:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jqn.common.numerics import full_precision
-from jqn.common.programs import Program, trace, with_inputs, without_arrays
+from jqn.common.programs import Program, as_arrays, trace, with_inputs, without_arrays
 from jqn.common.unstable import Literal, ShapedArray
 from jqn.inputs.constraints import Constraint, evaluate_constraints
 from jqn.inputs.mistakes import explained, read_pair, read_scalar
@@ -76,8 +76,7 @@ def trace_objective(
     program, closed_over = _unwrapped(*trace(call, layout.leaf_types, shapes))
     if not all(isinstance(v.aval, ShapedArray) for v in program.jaxpr.invars):
         raise TypeError("fun uses a mutable jax.Ref. Pass its value, ref[...], in args instead.")
-    # JAX 0.7 wraps a NumPy array in a class of its own.
-    closed_over = [v if isinstance(v, Array) else np.asarray(v) for v in closed_over]
+    closed_over = as_arrays(closed_over)
     program, used = _arranged(program, len(closed_over), len(layout.shapes))
     jaxpr, numbers = take_out_numbers(program.jaxpr, layout.dtype)
     key = fingerprint(jaxpr), jax.tree.structure(program.output)

@@ -71,7 +71,7 @@ def _best(guess: Array, runs: Result) -> tuple[Array, Array]:
     """Of equally good ends, such as a frequency and its aliases, the nearest to the guess."""
     values = merits(runs)
     least, eps = jnp.min(values), epsilon(values)
-    # Exact fits have costs of mere rounding error, which tie beside those of the other minima.
+    # The cost of an exact fit is rounding error, so the other ends give the scale for a tie.
     usual = jnp.nanmedian(jnp.where(values < jnp.inf, values - least, jnp.nan))
     is_best = values <= least + eps ** (2 / 3) * jnp.abs(least) + eps**1.5 * usual
     sizes = jnp.where(guess == 0, 1, jnp.abs(guess))

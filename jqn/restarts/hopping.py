@@ -25,7 +25,7 @@ from jqn.restarts.fits import require_implicit, with_earlier_evaluations
 from jqn.restarts.walkers import Rules, Walker, after_hop, new_walker, propose, scales_of
 from jqn.results.result import Result
 from jqn.results.status import Status
-from jqn.solver.box import Box
+from jqn.solver.box import box_like
 
 
 class Hopping(NamedTuple):
@@ -79,13 +79,8 @@ def _walk(
     signals: Any, problem: Problem, rows: Batched, spread: Spread, hopping: Hopping, bar: bool
 ) -> tuple[Array, Array]:
     problem, hopping = problem.as_constant, lax.stop_gradient(hopping)
-    starts, far = _flat_rows(problem, problem.x0), jnp.inf
-    box = Box(
-        *(
-            jnp.broadcast_to(side, starts.shape).astype(starts.dtype)
-            for side in problem.box or (-far, far)
-        )
-    )
+    starts = _flat_rows(problem, problem.x0)
+    box = box_like(problem.box, starts)
     scales = jnp.minimum(scales_of(starts)[None], box.upper - box.lower)
     scales = jnp.where(scales > 0, scales, 1)
 

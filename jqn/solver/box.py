@@ -88,3 +88,9 @@ def orthant_box(signs: Array, weights: Array, box: Box | None) -> Box:
         jnp.where((weights > 0) & (signs >= 0) & (lower < 0), 0, lower),
         jnp.where((weights > 0) & (signs <= 0) & (upper > 0), 0, upper),
     )
+
+
+def box_like(box: Box | None, x: Array) -> Box:
+    """Sides with the shape and dtype of `x`, which are open if there is no `box`."""
+    sides = box or (-jnp.inf, jnp.inf)
+    return Box(*(jnp.broadcast_to(side, x.shape).astype(x.dtype) for side in sides))

@@ -76,7 +76,7 @@ def survey(place: Place, slopes: Slopes, found: Curvature, changes: Changes) -> 
     gain = jnp.maximum(dot(slopes.grad, parts.solve_strong(slopes.grad)), least_gain)
     gain = jnp.where(stagnant & found.indefinite & ~is_last, least_gain, gain)
     idle = jnp.where(found.diagonal <= flatness, face.coordinates(x), 0)
-    # An unknown that has shrunk has come many times its present size.
+    # Clipped, since an unknown that has shrunk began many of its present sizes away.
     way = jnp.where(place.has_moved, jnp.clip(x - place.origin, -place.sizes, place.sizes), x)
     way = face.coordinates(way)
     # An unknown that has no effect, and has never moved, would only add a length of its own.

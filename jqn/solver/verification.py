@@ -53,7 +53,8 @@ def verify(subject: Subject, request: Request) -> Check:
     face, grad, limits = subject.face, subject.point.grad, subject.thresholds
     grad, errors = face.slopes(grad), face.errors(limits.grad_error)
     spurious = max_norm(grad * typical_x(subject.point.x / subject.sizes, 1))
-    # A descent that got nowhere may rest on curvature that is barely above that estimate.
+    # That is only an estimate. After a descent without progress it gets a margin, so that
+    # curvature just above it counts as weak too, and is tested by a step aside.
     spurious = jnp.where(request.stagnant, VISIBLE * spurious, spurious)
     unsized = (request.origin == 0) & (face.basis.ndim == 1)
     slopes = Slopes(grad, errors, limits.least_slope, limits.noise, face.free, spurious, unsized)
